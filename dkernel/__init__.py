@@ -1,0 +1,54 @@
+"""Electricity load forecasting with kernel methods, for whole fleets of meters.
+
+The public interface is the names in ``__all__`` here and in :mod:`dkernel.kernels`.
+Every other module is internal and may change between releases.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dkernel.errors import InputError as InputError
+    from dkernel.models.fixed_size import FixedSizeLSSVR as FixedSizeLSSVR
+    from dkernel.store.dataset import open_store as open_store
+    from dkernel.tuning.gram_search import GramSearchCV as GramSearchCV
+    from dkernel.workflows.backtest import backtest as backtest
+    from dkernel.workflows.demo import demo as demo
+    from dkernel.workflows.export import export as export
+    from dkernel.workflows.forecast import forecast as forecast
+    from dkernel.workflows.ingest import ingest as ingest
+    from dkernel.workflows.inspect import inspect as inspect
+    from dkernel.workflows.job import load_job as load_job
+    from dkernel.workflows.train import train as train
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `dkernel --help` does not wait for scikit-learn and Dask.
+_HOMES = {
+    "FixedSizeLSSVR": "models.fixed_size",
+    "GramSearchCV": "tuning.gram_search",
+    "InputError": "errors",
+    "backtest": "workflows.backtest",
+    "demo": "workflows.demo",
+    "export": "workflows.export",
+    "forecast": "workflows.forecast",
+    "ingest": "workflows.ingest",
+    "inspect": "workflows.inspect",
+    "load_job": "workflows.job",
+    "open_store": "store.dataset",
+    "train": "workflows.train",
+}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "kernels":
+        return import_module("dkernel.kernels")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dkernel' has no attribute {name!r}")
+    return getattr(import_module(f"dkernel.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "kernels", "__version__"]

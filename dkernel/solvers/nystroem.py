@@ -1,0 +1,173 @@
+"""The Fixed-Size LS-SVM in the primal: one blocked pass into a Gram matrix, then small algebra.
+
+The model is f(x) = Σⱼ aⱼ k(x, zⱼ) + βᵀx_linear + b over landmarks z. It minimises
+
+    aᵀ K(Z, Z) a + linear_penalty · ‖β‖² + C Σᵢ wᵢ (yᵢ − f(xᵢ))²,
+
+which is ridge regression on the Nyström features K(X, Z) K(Z, Z)^(−1/2). Those features are never
+formed: the whitening is applied to the Gram matrix, at a cost that does not depend on the rows.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag, lapack
+
+from dkernel.kernels.base import Kernel, row_blocks
+from dkernel.solvers.ridge import ridge_path
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The columns of a Fixed-Size model, in the order landmarks, linear part, constant.
+
+    Attributes
+    ----------
+    kernel : Kernel
+    landmarks : ndarray of shape (n_landmarks, n_features)
+        Linearly independent under the kernel. Blocks are evaluated in this array's dtype.
+    linear : ndarray of int
+        The features that also enter linearly.
+    centre : ndarray of shape (len(linear),)
+    level : float
+        Subtracted from those features and from the target, so that a large mean costs no digits.
+    root : ndarray
+        Lower Cholesky factor of the penalty on the leading columns. The rest are unpenalised.
+    """
+
+    kernel: Kernel
+    landmarks: np.ndarray
+    linear: np.ndarray
+    centre: np.ndarray
+    level: float
+    root: np.ndarray
+
+    @classmethod
+    def build(
+        cls,
+        kernel: Kernel,
+        landmarks: np.ndarray,
+        *,
+        linear: ArrayLike = (),
+        linear_penalty: float = 0.0,
+        level: float = 0.0,
+        dtype: np.dtype | type | str = np.float64,
+    ) -> Self:
+        """A basis on those of `landmarks` that the others do not already span."""
+        landmarks, columns = landmarks.astype(dtype), np.asarray(linear, dtype=np.intp)
+        kept, root = _independent(kernel, landmarks.astype(np.float64))
+        if linear_penalty > 0 and columns.size:
+            root = block_diag(root, np.sqrt(linear_penalty) * np.eye(columns.size))
+        centre = landmarks[:, columns].mean(axis=0)
+        return cls(kernel, landmarks[kept], columns, centre, level, np.asfortranarray(root))
+
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+        return len(self.landmarks) + len(self.linear) + 1
+
+    def gram(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Dᵀ diag(weights) D in float64, where D is the columns followed by the target.
+
+        Gram matrices of disjoint rows add. The last two columns hold the count, sum and sum of
+        squares of the target, so the matrix is all that fitting and scoring need.
+        """
+        dtype, m, width = self.landmarks.dtype, len(self.landmarks), self.size + 1
+        fill, total = self.kernel.against(self.landmarks), np.zeros((width, width))
+        blocks = list(row_blocks(len(X), width, dtype.itemsize))
+        buffer = np.empty(width * max((rows.stop - rows.start for rows in blocks), default=0), dtype)
+        product = np.empty((width, width), dtype)
+        for rows in blocks:
+            inputs = X[rows].astype(dtype, copy=False)
+            block = buffer[: width * len(inputs)].reshape(width, -1)
+            fill(inputs, block[:m].T)
+            np.subtract(inputs.T[self.linear], self.centre[:, None], out=block[m:-2])
+            block[-2], block[-1] = 1, y[rows] - self.level
+            if weights is not None:
+                block *= np.sqrt(weights[rows], dtype=dtype)
+            total += np.matmul(block, block.T, out=product)  # NumPy calls SYRK for this form.
+        return total
+
+    def solve(self, gram: np.ndarray, Cs: ArrayLike) -> np.ndarray:
+        """Coefficients of shape (size, len(Cs)): one column for each C."""
+        return ridge_path(self._floored(gram)[:-1, :-1], gram[:-1, -1], self.root, 1 / np.asarray(Cs, dtype=float))
+
+    def may_resolve(self, weight: float, C: float) -> bool:
+        """Before a pass: whether the penalty shrinks every direction that rounding could hide."""
+        m = len(self.landmarks)
+        pivots = self.root.diagonal()[:m] ** 2
+        return bool(pivots.min() / C >= 1e-3 * self._rounding * weight * pivots.max() ** 2)
+
+    def has_resolved(self, gram: np.ndarray, C: float) -> bool:
+        """After a pass: whether as much rounding again moves the fit by under 1% of its residual."""
+        fit, rougher = self.solve(gram, [C]), self.solve(self._floored(gram), [C])
+        change = (fit - rougher)[:, 0]
+        return bool(change @ gram[:-1, :-1] @ change <= 1e-4 * squared_errors(gram, fit)[0])
+
+    @property
+    def _rounding(self) -> float:
+        return float(np.sqrt(self.size) * np.finfo(self.landmarks.dtype).eps)
+
+    def _floored(self, gram: np.ndarray) -> np.ndarray:
+        """Raising the diagonal by its own rounding error keeps the matrix positive definite."""
+        raised = gram.copy()
+        np.einsum("ii->i", raised)[:-2] *= 1 + self._rounding
+        return raised
+
+    def expansion(self, coefficients: np.ndarray) -> "Expansion":
+        """The function that one column of `solve` describes."""
+        m = len(self.landmarks)
+        slopes = np.zeros(self.landmarks.shape[1])
+        slopes[self.linear] = coefficients[m:-1]
+        intercept = self.level + coefficients[-1] - self.centre @ coefficients[m:-1]
+        return Expansion(self.kernel, self.landmarks, coefficients[:m], slopes, float(intercept))
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """f(x) = Σⱼ weights[j] k(x, centres[j]) + slopesᵀx + intercept."""
+
+    kernel: Kernel
+    centres: np.ndarray
+    weights: np.ndarray
+    slopes: np.ndarray
+    intercept: float
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        """f at each row of `X`. The kernel is evaluated block by block, in the centres' dtype."""
+        dtype = self.centres.dtype
+        fill, weights = self.kernel.against(self.centres), self.weights.astype(dtype)
+        out = np.empty(len(X))
+        for rows in row_blocks(len(X), len(weights), dtype.itemsize):
+            block = np.empty((rows.stop - rows.start, len(weights)), dtype, order="F")
+            fill(X[rows].astype(dtype, copy=False), block)
+            out[rows] = block @ weights + X[rows] @ self.slopes
+        return out + self.intercept
+
+
+def squared_errors(gram: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """The weighted sum of squared errors over the rows behind `gram`, for each coefficient column."""
+    residual = np.vstack([coefficients, np.full(coefficients.shape[1], -1.0)])
+    return np.maximum(np.einsum("ij,ij->j", residual, gram @ residual), 0)
+
+
+def total_weight(gram: np.ndarray) -> float:
+    """The summed weight of the rows behind `gram`."""
+    return float(gram[-2, -2])
+
+
+def _independent(kernel: Kernel, landmarks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Indices of a numerically independent subset, and the Cholesky factor of its kernel matrix."""
+    K = kernel(landmarks)
+    if not kernel.positive_definite:
+        # The penalty must be a norm: flip the negative eigenvalues.
+        values, vectors = np.linalg.eigh(K)
+        K = (vectors * np.abs(values)) @ vectors.T
+    if not np.isfinite(K).all():
+        raise ValueError(f"{kernel!r} overflows on these inputs. Scale them, or raise the lengthscale.")
+    factor, pivots, rank, _ = lapack.dpstrf(K, tol=1e-13 * K.diagonal().max(), lower=True)
+    if rank == 0:  # The kernel is zero here; one idle landmark keeps the shapes valid.
+        return np.zeros(1, np.intp), np.ones((1, 1))
+    return pivots[:rank] - 1, np.tril(factor[:rank, :rank])

@@ -1,0 +1,1 @@
+"""Folds and hyper-parameter searches, which take a `map` to run on."""
