@@ -1,0 +1,1 @@
+"""Readings and model versions in Zarr."""

@@ -1,0 +1,77 @@
+"""Writing so that a kill at any moment leaves the old state or the new."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+_DRAFT = ".draft-"
+
+
+@contextmanager
+def draft(target: Path) -> Iterator[Path]:
+    """A path to write a file or a folder at, which becomes `target` once it is whole and on disk.
+
+    A file replaces an older one. If a folder of that name is there already it is kept: folders are
+    named for their content, and a task may run twice.
+    """
+    target.parent.mkdir(parents=True, exist_ok=True)
+    path = _draft_name(target)
+    try:
+        yield path
+        for written in [*path.rglob("*"), path] if path.is_dir() else [path]:
+            _sync(written)
+        try:
+            path.replace(target)
+        except OSError:
+            if not (path.is_dir() and target.is_dir()):
+                raise
+        _sync(target.parent)
+    finally:
+        _delete(path)
+
+
+def write_json(target: Path, content: Any) -> None:
+    """Replace `target` in one step."""
+    with draft(target) as path:
+        path.write_text(json.dumps(content, indent=1), encoding="utf-8")
+
+
+def discard(path: Path) -> None:
+    """Delete a file or folder in one step, so that no reader finds half of it."""
+    if path.exists():
+        _delete(path.replace(_draft_name(path)))
+
+
+def clear_drafts(folder: Path) -> None:
+    """Delete what killed writers left in `folder`. Only for the holder of its lock."""
+    for path in folder.glob(f"{_DRAFT}*"):
+        _delete(path)
+
+
+def is_draft(path: Path) -> bool:
+    """Whether `path` is unfinished work."""
+    return path.name.startswith(_DRAFT)
+
+
+def _draft_name(target: Path) -> Path:
+    return target.with_name(f"{_DRAFT}{uuid.uuid4().hex[:12]}{target.suffix}")
+
+
+def _delete(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

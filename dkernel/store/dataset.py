@@ -1,0 +1,53 @@
+"""A store as a lazy xarray dataset."""
+
+from os import PathLike
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dkernel.store.arrays import digest
+from dkernel.store.manifest import TILE_METERS
+from dkernel.store.reader import Store
+from dkernel.store.tiles import tile_width
+from dkernel.timegrid import Span
+
+_TILES_PER_CHUNK = 3
+
+
+def open_store(path: str | PathLike[str]) -> xr.Dataset:
+    """Open a store without reading its loads.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``load(meter, time)`` as a Dask array with NaN for gaps, each covariate on ``time``, and
+        each meter attribute as a coordinate on ``meter``. ``time`` is the start of the interval
+        in UTC, over the span of the readings. ``attrs`` has the ``timezone``, ``step`` and ``unit``.
+    """
+    store = Store(path)
+    grid, first, stop = store.grid, store.first, store.stop
+    width = _TILES_PER_CHUNK * tile_width(grid)
+    edges = [first, *range((first // width + 1) * width, stop, width), stop]
+    slices = store.slices(TILE_METERS)
+    name = f"load-{digest(str(store.path), store.manifest.tiles, store.manifest.meters)}"
+    graph = {
+        (name, i, j): (loads.read, edges[j], edges[j + 1])
+        for i, loads in enumerate(slices)
+        for j in range(len(edges) - 1)
+    }
+    chunks = (tuple(len(loads.rows) for loads in slices), tuple(np.diff(edges).tolist()))
+    unit = {"unit": store.manifest.unit} if store.manifest.unit else {}
+    attributes = store.attributes.reindex(store.meters)
+    return xr.Dataset(
+        {
+            "load": (("meter", "time"), da.Array(graph, name, chunks, dtype=np.float64), unit),
+            **{key: ("time", store.covariate(key, first, stop)) for key in store.manifest.covariates},
+        },
+        coords={
+            "meter": np.array(store.meters, dtype=object),
+            "time": grid.seconds(np.arange(first, stop)).astype("datetime64[s]").astype("datetime64[ns]"),
+            **{key: ("meter", attributes[key].to_numpy(object)) for key in attributes},
+        },
+        attrs={"timezone": grid.timezone, "step": str(Span(grid.step)), **unit},
+    )

@@ -1,0 +1,98 @@
+"""Read access to a store of readings, covariates and meter attributes."""
+
+from collections import defaultdict
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dkernel.errors import InputError, suggest
+from dkernel.store.covariates import LONGEST_BRIDGE, onto_grid
+from dkernel.store.manifest import TILE_DAYS, TILE_METERS, Manifest
+from dkernel.store.tiles import LoadSlice, decode_json, read_current
+from dkernel.timegrid import DAY, Grid
+
+
+class Store:
+    """A store as it was when opened. Only the manifest is read until more is asked for."""
+
+    def __init__(self, path: str | PathLike[str], manifest: Manifest | None = None) -> None:
+        self.path = Path(path).absolute()
+        self.manifest = manifest or Manifest.read(self.path)
+
+    @property
+    def grid(self) -> Grid:
+        """The grid of the loads."""
+        if self.manifest.grid is None:
+            raise InputError(f"The store {self.path} has no loads yet. Add some with `dkernel ingest`.")
+        return self.manifest.grid
+
+    @property
+    def first(self) -> int:
+        """The tick of the earliest reading."""
+        return self.manifest.first
+
+    @property
+    def stop(self) -> int:
+        """The tick just after the latest reading."""
+        return self.manifest.stop
+
+    @cached_property
+    def meters(self) -> list[str]:
+        """The meter ids, in the order in which they were first seen. A meter keeps its row for ever."""
+        if self.manifest.meters is None:
+            return []
+        return decode_json(read_current(self.path, self.manifest.meters, lambda newer: newer.meters))
+
+    @cached_property
+    def attributes(self) -> pd.DataFrame:
+        """Text attributes by meter id, including those of meters that have no readings yet."""
+        if self.manifest.attributes is None:
+            return pd.DataFrame(index=pd.Index([], dtype=object))
+        table = decode_json(read_current(self.path, self.manifest.attributes, lambda newer: newer.attributes))
+        return pd.DataFrame(table["columns"], index=pd.Index(table["meters"], dtype=object), dtype=object)
+
+    def slices(self, size: int) -> list[LoadSlice]:
+        """All meters, in order, as slices of at most `size` that never cross a block of tiles."""
+        tiles: dict[int, dict[int, str]] = defaultdict(dict)
+        for key, name in self.manifest.tiles.items():
+            block, period = map(int, key.split("."))
+            tiles[block][period] = name
+        slices = []
+        for start in range(0, len(self.meters), TILE_METERS):
+            rows = range(start, min(start + TILE_METERS, len(self.meters)))
+            parts = (rows[i : i + size] for i in range(0, len(rows), size))
+            slices += [LoadSlice(self.path, self.grid, part, tiles[start // TILE_METERS]) for part in parts]
+        return slices
+
+    def ids(self, loads: LoadSlice) -> list[str]:
+        """The ids of the meters in a slice."""
+        return self.meters[loads.rows.start : loads.rows.stop]
+
+    def covariate(self, name: str, first: int, stop: int) -> np.ndarray:
+        """A covariate at ticks ``first:stop``, with NaN where it is unknown."""
+        if name not in self.manifest.covariates:
+            raise InputError(
+                f"The store {self.path} has no covariate {name!r}. {suggest(name, self.manifest.covariates)} "
+                "Add covariates with `dkernel ingest FILE --store PATH --as covariates`."
+            )
+        covariate, grid = self.manifest.covariates[name], self.grid
+        margin, length = 2 * max(LONGEST_BRIDGE, covariate.step), TILE_DAYS * DAY
+        periods = range((grid.seconds(first) - margin) // length, (grid.seconds(stop) + margin) // length + 1)
+        times, values = np.hstack([np.empty((2, 0)), *(self.observations(name, period) for period in periods)])
+        starts = grid.seconds(np.arange(first, stop))
+        return onto_grid(times, values, starts, step=grid.step, own_step=covariate.step, fill=covariate.fill)
+
+    def observations(self, name: str, period: int) -> np.ndarray:
+        """The sorted times, in seconds, and the values of a covariate in one period: shape (2, n)."""
+        tile = self.manifest.covariates[name].tiles.get(str(period))
+        if tile is None:
+            return np.empty((2, 0))
+        return read_current(self.path, tile, lambda newer: newer.covariates[name].tiles.get(str(period)))
+
+    def covariate_span(self, name: str) -> tuple[int, int]:
+        """The seconds of a covariate's first and last observations."""
+        periods = [int(period) for period in self.manifest.covariates[name].tiles]
+        return int(self.observations(name, min(periods))[0, 0]), int(self.observations(name, max(periods))[0, -1])
