@@ -1,0 +1,38 @@
+"""The table of commands."""
+
+import logging
+from typing import Annotated
+
+import typer
+
+from dkernel import __version__
+from dkernel.cli import data, jobs
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+for command in (
+    jobs.demo,
+    data.ingest,
+    data.inspect,
+    data.export,
+    jobs.train,
+    jobs.forecast,
+    jobs.backtest,
+):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dkernel {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _start(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Electricity load forecasting with kernel methods. Start with `dkernel demo`."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("dkernel: %(message)s"))
+    logging.getLogger("dkernel").addHandler(handler)

@@ -1,0 +1,62 @@
+"""Plain tables on standard output, and progress on standard error."""
+
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import datetime
+
+
+def say(text: str = "") -> None:
+    """Print a line of results. Users' text cannot send control codes to the terminal."""
+    print("".join(char if char.isprintable() else repr(char)[1:-1] for char in text))
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print aligned columns: the first to the left and the others to the right."""
+    lines = [list(header), *([cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for first, *rest in lines:
+        say("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip())
+
+
+def cell(value: object) -> str:
+    """A value as it is shown in a table."""
+    if value is None or value != value:  # NaN and NaT
+        return "-"
+    if isinstance(value, datetime):
+        return value.isoformat(timespec="minutes")
+    if isinstance(value, float):
+        return f"{value:,.0f}" if math.isfinite(value) and abs(value) >= 1e4 else f"{value:.4g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def counts(tally: Mapping[str, int]) -> str:
+    """Such as "58 auto, 2 profile:short", largest first."""
+    return ", ".join(f"{count:,} {name}" for name, count in sorted(tally.items(), key=lambda item: -item[1]))
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """A `progress` callback: a bar a stage on a terminal, and a line a quarter in a log."""
+    if not sys.stderr.isatty():
+        yield _log_progress
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress, TaskID, TimeElapsedColumn
+
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bars:
+        tasks: dict[str, TaskID] = {}
+
+        def update(stage: str, done: int, total: int) -> None:
+            if stage not in tasks:
+                tasks[stage] = bars.add_task(stage)
+            (bars.update if done else bars.reset)(tasks[stage], completed=done, total=total)
+
+        yield update
+
+
+def _log_progress(stage: str, done: int, total: int) -> None:
+    if done and (done == total or (total >= 40 and 4 * done // total > 4 * (done - 1) // total)):
+        print(f"{stage}: {done}/{total} tasks", file=sys.stderr, flush=True)

@@ -1,0 +1,21 @@
+"""The arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+JobFile = Annotated[Path, Argument(metavar="JOB", help="The job file (TOML).")]
+StorePath = Annotated[Path, Argument(metavar="STORE", help="The store's folder.")]
+Output = Annotated[Path | None, Option(metavar="FILE", help="Write the table to this .parquet or .csv file.")]
+Cluster = Annotated[Path | None, Option(metavar="FILE", help="Run on the cluster that this file describes.")]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="Run on a local Dask cluster of N processes. [default: one a CPU]")
+]
+Origin = Annotated[
+    str | None,
+    Option(
+        metavar="TIME",
+        help="Such as 2024-03-01T06:00; local unless it has an offset. [default: end of readings]",
+    ),
+]

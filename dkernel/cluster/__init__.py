@@ -1,0 +1,1 @@
+"""Starting Dask clusters and running tasks on them."""

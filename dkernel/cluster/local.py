@@ -1,0 +1,61 @@
+"""A Dask cluster of processes on this machine."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from tempfile import TemporaryDirectory
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+
+# Tasks are single-threaded and there is one to a core. Inherited settings would beat Dask's defaults.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Local:
+    """``kind = "local"``: one single-threaded process for each worker, listening on loopback only.
+
+    Attributes
+    ----------
+    workers : int or None
+        By default, one for each CPU that this process may use.
+    memory_limit : str
+        For each worker, such as "4GB"; "auto" shares out the machine's.
+    """
+
+    workers: int | None = None
+    memory_limit: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and self.workers < 1:
+            raise ValueError(f"workers must be at least 1, got {self.workers}.")
+        if self.memory_limit != "auto":
+            dask.utils.parse_bytes(self.memory_limit)
+
+    @contextmanager
+    def start(self) -> Iterator[Client]:
+        """A client of a new cluster, which is closed on exit."""
+        settings = {
+            "distributed.nanny.pre-spawn-environ": ONE_THREAD,
+            "distributed.worker.profile.enabled": False,
+        }
+        with (
+            dask.config.set(settings),
+            TemporaryDirectory(prefix="dkernel-") as spill,
+            LocalCluster(
+                n_workers=self.workers or CPU_COUNT,
+                threads_per_worker=1,
+                memory_limit=self.memory_limit,
+                host="127.0.0.1",
+                # Dask serves HTTP even without a dashboard, by default on every interface.
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                local_directory=spill,
+                silence_logs=logging.ERROR,
+            ) as cluster,
+            Client(cluster, set_as_default=False) as client,
+        ):
+            yield client

@@ -1,0 +1,1 @@
+"""From one series of readings to its forecasts: clock, inputs, model kinds, baselines and metrics."""

@@ -1,0 +1,166 @@
+"""The inputs of the direct models: one row for each origin and target, from what the origin knew.
+
+Saved models depend on these definitions. Changing one needs a new model format.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dkernel.forecasting.lookback import AVERAGES, Lookback
+from dkernel.forecasting.plan import Plan
+from dkernel.timegrid import HOUR
+
+Columns = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Features:
+    """One meter's inputs.
+
+    Attributes
+    ----------
+    names : list of str
+    X : ndarray of shape (n_rows, n_features), float32, Fortran order
+    usual : ndarray of shape (n_rows,)
+        The usual load of the row's slot. Models predict the departure from it, so they follow a
+        change of level that they never saw.
+    spread : ndarray of shape (n_rows,)
+        How much the load has varied lately, at that slot and over the day.
+    """
+
+    names: list[str]
+    X: np.ndarray
+    usual: np.ndarray
+    spread: np.ndarray
+
+
+class FeatureBuilder:
+    """Builds `Features` for a plan. What does not depend on the meter is worked out once."""
+
+    def __init__(self, plan: Plan) -> None:
+        clock, grid = plan.clock, plan.clock.grid
+        self.plan = plan
+        self._per_hour = HOUR / grid.step
+        self._hours = ((plan.target - plan.cutoff) / self._per_hour).astype(np.float32)
+        self._decay = {hours: np.exp(-self._hours / hours) for hours in (1, 1.5, 5, 8)}
+        self._cutoffs, self._row_cutoff = np.unique(plan.cutoff, return_inverse=True)
+        # The readings just before the cutoffs are compared with what their own midnight expected.
+        self._recent = np.arange(max(self._cutoffs[0] - 2 * grid.slots, 0), self._cutoffs[-1])
+        recent_day = clock.day[self._recent]
+        midnight = np.searchsorted(np.maximum.accumulate(clock.day), recent_day)
+        day, slot, near = clock.day[plan.target], clock.slot[plan.target], max(round(self._per_hour / 2), 1)
+        self._lookback = Lookback(
+            clock,
+            [(midnight, recent_day, clock.slot[self._recent])]
+            + [(plan.cutoff, day, (slot + k * near) % grid.slots) for k in (0, -1, 1, -2, 2, -3, 3)],
+        )
+        self._recent_cells, self._cells, *self._neighbours = self._lookback.cells
+        self._calendar = self._calendar_columns()
+        self._covariates: dict[tuple[str, float, float], Columns] = {}
+
+    def __call__(self, load: np.ndarray, covariate_scales: Mapping[str, tuple[float, float]]) -> Features:
+        """The inputs for a standardised load, given the mean and spread of each covariate."""
+        columns = self._load_columns(load.astype(np.float32)) | self._calendar
+        for name, (mean, std) in covariate_scales.items():
+            if (name, mean, std) not in self._covariates:
+                self._covariates[name, mean, std] = self._covariate_columns((self.plan.covariates[name] - mean) / std)
+            columns |= {f"{name}:{key}": value for key, value in self._covariates[name, mean, std].items()}
+        X = np.stack(list(columns.values()), dtype=np.float32).T
+        return Features(list(columns), X, columns["usual"], columns["spread"] + columns["day_spread"] / 2)
+
+    def _load_columns(self, load: np.ndarray) -> Columns:
+        tables = self._lookback.averages(load)
+        usual = tables["usual"]
+        departures = {name: tables[name] - usual for name in AVERAGES if name != "usual"}
+        for name, table in zip(("low", "median", "high"), self._lookback.quartiles(load, tables["slow"]), strict=True):
+            departures[name] = table - usual
+        columns = {name: table[self._cells] for name, table in {"usual": usual, **departures}.items()}
+
+        def around(table: np.ndarray, neighbours: list[np.ndarray]) -> np.ndarray:
+            return np.mean([table[cells] for cells in neighbours], axis=0)
+
+        near, wide = self._neighbours[:2], self._neighbours[2:]
+        columns["slope"] = usual[near[1]] - usual[near[0]]
+        columns["near_usual"] = around(usual, near) - columns["usual"]
+        columns["wide_usual"] = around(usual, wide) - columns["usual"]
+        columns |= {f"near_{name}": around(departures[name], near) for name in ("last", "weekday", "slow", "fast")}
+        columns |= {f"wide_{name}": around(departures[name], wide) for name in ("last", "weekday")}
+        columns["spread"] = tables["spread"][self._cells]
+
+        recent, expected, decay = load[self._recent], usual[self._recent_cells], self._decay
+        surprise = np.nan_to_num(recent - expected)
+        total, day = _running_total(surprise), self.plan.clock.grid.slots
+        latest = self._at_cutoff(surprise)
+        return columns | {
+            "latest": (self._at_cutoff(expected) + latest - columns["usual"]) * decay[1.5],
+            "surprise_now": latest * decay[1],
+            "surprise_lasting": latest * decay[5],
+            "surprise_before": self._at_cutoff(surprise, back=2) * decay[1.5],
+            "surprise_3h": self._mean(total, round(3 * self._per_hour)) * decay[8],
+            "surprise_6h": self._mean(total, round(6 * self._per_hour)),
+            "surprise_day": self._mean(total, day),
+            "surprise_2days": self._mean(total, 2 * day),
+            "last_at_cutoff": self._at_cutoff(departures["last"][self._recent_cells]) * decay[1.5],
+            "weekday_at_cutoff": self._at_cutoff(departures["weekday"][self._recent_cells]) * decay[1.5],
+            "volatility": self._mean(_running_total(abs(surprise)), day),
+            "day_spread": self._mean(_running_total(tables["spread"][self._recent_cells]), day),
+            "day_level": self._mean(_running_total(expected + surprise), day),
+            "week_level": self._mean(_running_total(tables["week"][self._recent_cells]), day),
+        }
+
+    def _covariate_columns(self, values: np.ndarray) -> Columns:
+        """Each is linear in the covariate. Those that the target's own value is missing from are NaN."""
+        series = {"now": values, "hours": self._smooth(values, 4), "day": self._smooth(values, 24)}
+        tables = {name: self._lookback.averages(values) for name, values in series.items()}
+        columns = {name: values[self.plan.target] for name, values in series.items()}
+        columns |= {f"{name}_unusual": columns[name] - tables[name]["usual"][self._cells] for name in series}
+        columns["change"] = columns["hours"] - tables["hours"]["last"][self._cells]
+        # How much of the load's recent surprise the covariate explains.
+        unusual = np.nan_to_num(series["hours"][self._recent] - tables["hours"]["usual"][self._recent_cells])
+        total = _running_total(unusual)
+        columns["past_day"] = self._mean(total, self.plan.clock.grid.slots)
+        columns["past_3h"] = self._mean(total, round(3 * self._per_hour)) * self._decay[5]
+        return {name: column.astype(np.float32) for name, column in columns.items()}
+
+    def _calendar_columns(self) -> Columns:
+        clock, target = self.plan.clock, self.plan.target
+        phase, week = 2 * np.pi * clock.slot[target] / clock.grid.slots, 2 * np.pi * clock.weekday() / 7
+        daily = {
+            "day_off": clock.day_off(),
+            "after_day_off": clock.day_off(-1),
+            "before_day_off": clock.day_off(1),
+            "holiday": clock.holiday(),
+            "near_holiday": sum(0.7**k * (clock.holiday(k) * 1 + clock.holiday(-k)) for k in range(1, 5)),
+            "week_sin": np.sin(week),
+            "week_cos": np.cos(week),
+        }
+        columns = {name: values[clock.day[target]] for name, values in daily.items()} | {
+            "day_sin": np.sin(phase),
+            "day_cos": np.cos(phase),
+            "half_day_sin": np.sin(2 * phase),
+            "half_day_cos": np.cos(2 * phase),
+            "days_ahead": np.log(np.maximum(self._hours / 24, 1)) / 2,
+        }
+        return {name: column.astype(np.float32) for name, column in columns.items()}
+
+    def _smooth(self, values: np.ndarray, half_life_hours: float) -> np.ndarray:
+        """An exponential average that skips gaps. The recursion is a bidiagonal solve."""
+        known = ~np.isnan(values)
+        band = np.repeat([[1.0], [-(0.5 ** (1 / (half_life_hours * self._per_hour)))]], len(values), axis=1)
+        sums, weights = lapack.dtbtrs(band, np.column_stack([np.where(known, values, 0), known]), uplo="L")[0].T
+        return np.divide(sums, weights, out=np.full(len(values), np.nan), where=known)
+
+    def _at_cutoff(self, recent: np.ndarray, back: int = 1) -> np.ndarray:
+        return recent[np.maximum(self._cutoffs - self._recent[0] - back, 0)][self._row_cutoff]
+
+    def _mean(self, total: np.ndarray, steps: int) -> np.ndarray:
+        """The mean over the `steps` before each row's cutoff, from a running total over the recent span."""
+        end = self._cutoffs - self._recent[0]
+        return ((total[end] - total[np.maximum(end - steps, 0)]) / steps).astype(np.float32)[self._row_cutoff]
+
+
+def _running_total(values: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(values, dtype=np.float64)])

@@ -1,0 +1,21 @@
+"""The kinds of model that a job can name. A new kind is one module and one line in `KINDS`."""
+
+from importlib import import_module
+
+from dkernel.errors import InputError, suggest
+from dkernel.forecasting.kinds.base import Kind
+
+# Imported when asked for, so that a job pays for no library that its kind does not use.
+KINDS = {
+    "auto": "auto.Auto",
+    "fixed_size": "fixed_size.FixedSize",
+    "profile": "simple.Profile",
+}
+
+
+def kind_class(name: str) -> type[Kind]:
+    """The class of the kind called `name`."""
+    if name not in KINDS:
+        raise InputError(f"There is no model kind {name!r}. {suggest(name, KINDS)}")
+    module, _, cls = KINDS[name].rpartition(".")
+    return getattr(import_module(f"{__name__}.{module}"), cls)

@@ -1,0 +1,79 @@
+"""What a kind of model must do for every workflow to run it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dkernel.forecasting.lookback import MEMORY_DAYS
+from dkernel.forecasting.plan import Plan
+
+State = dict[str, Any]
+"""A fitted model as plain data: numeric arrays and JSON values, in dicts and lists to any depth."""
+
+
+class TooFewReadings(Exception):
+    """The series is too short for this kind. The meter falls back; it has not failed."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One series' model.
+
+    Attributes
+    ----------
+    state : State
+        All that `Kind.predict` needs.
+    tuned : dict
+        The hyper-parameters that the search chose, as JSON values.
+    search : dict of list
+        The search's table, by column: each hyper-parameter, and ``rmse`` in the load's unit.
+    """
+
+    state: State
+    tuned: dict[str, Any] = field(default_factory=dict)
+    search: dict[str, list[Any]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kind(ABC):
+    """A kind of model. A subclass is a dataclass whose fields are its keys under ``[model]``.
+
+    It checks them in ``__post_init__``, raising ValueError. Loads come in their own unit, over all
+    the positions of the plan's clock, with NaN for gaps.
+    """
+
+    @property
+    def memory_days(self) -> int:
+        """Days of readings and covariates before a cutoff that `predict` needs."""
+        # The averages reach back from two days before the cutoff, over covariates smoothed for days.
+        return MEMORY_DAYS + 16
+
+    @abstractmethod
+    def fit(
+        self,
+        load: np.ndarray,
+        plan: Plan,
+        rng: np.random.Generator,
+        shared: State | None = None,
+        tuned: dict[str, Any] | None = None,
+    ) -> Fit:
+        """Fit one series on a training plan. Given an earlier fit's `tuned`, skip the search."""
+
+    @abstractmethod
+    def predict(self, state: State, load: np.ndarray, plan: Plan, shared: State | None = None) -> np.ndarray:
+        """A forecast for each row of `plan`, from the readings before that row's cutoff."""
+
+    def sample_sizes(self, n_meters: int, n_positions: int) -> tuple[int, int]:
+        """How many meters `fit_shared` wants a sample of, and the rows of each. No meters, no sharing."""
+        return 0, 0
+
+    def sample(self, load: np.ndarray, plan: Plan, n_rows: int, rng: np.random.Generator) -> State:
+        """One meter's contribution to `fit_shared`."""
+        raise NotImplementedError
+
+    def fit_shared(self, samples: Sequence[State], rng: np.random.Generator) -> State | None:
+        """What the meters of a fleet learn together; it is passed to `fit` and `predict` as `shared`."""
+        raise NotImplementedError

@@ -1,0 +1,110 @@
+"""What the kinds that regress on `Features` share: scaling, training rows and saved expansions."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dkernel.forecasting.features import FeatureBuilder, Features
+from dkernel.forecasting.kinds.base import State, TooFewReadings
+from dkernel.forecasting.plan import Plan
+from dkernel.kernels.spec import from_spec, to_spec
+from dkernel.solvers.nystroem import Expansion
+
+_WARM_UP_DAYS = 3
+_FEWEST_DAYS = 2
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The mean and standard deviation of a load and of each covariate over the training span."""
+
+    mean: float
+    std: float
+    covariates: dict[str, tuple[float, float]]
+
+    @classmethod
+    def of(cls, load: np.ndarray, plan: Plan) -> Self:
+        """Measure a load and the plan's covariates."""
+        return cls(*_moments(load), plan.derived(_covariate_moments))
+
+    def features(self, load: np.ndarray, plan: Plan) -> Features:
+        """The inputs of each row of `plan`."""
+        return plan.derived(FeatureBuilder)((load - self.mean) / self.std, self.covariates)
+
+    def restore(self, departure: np.ndarray, features: Features) -> np.ndarray:
+        """The load that a predicted departure from the usual stands for."""
+        return (departure + features.usual) * self.std + self.mean
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A meter's training rows, in time order.
+
+    Attributes
+    ----------
+    names : list of str
+    X : ndarray of shape (n_rows, n_features)
+    y : ndarray of shape (n_rows,)
+        The standardised departure from the usual load.
+    weights : ndarray of shape (n_rows,)
+        Lower where the load has been erratic, since such a row says less about its mean.
+    index : ndarray of shape (n_rows,)
+        The rows of the plan that these are.
+    """
+
+    names: list[str]
+    X: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    index: np.ndarray
+
+    @classmethod
+    def of(cls, load: np.ndarray, plan: Plan, scaling: Scaling) -> Self:
+        """The rows of `plan` that have a reading, their covariates, and some history behind them."""
+        slots = plan.clock.grid.slots
+        history = np.concatenate([[0], np.cumsum(~np.isnan(load))])[plan.cutoff]
+        usable = ~np.isnan(load[plan.target]) & (history >= _WARM_UP_DAYS * slots)
+        for values in plan.covariates.values():
+            usable &= ~np.isnan(values[plan.target])
+        index = np.flatnonzero(usable)
+        if len(index) < _FEWEST_DAYS * slots:
+            raise TooFewReadings
+        features = scaling.features(load, plan)
+        y = (load[plan.target[index]] - scaling.mean) / scaling.std - features.usual[index]
+        weights = (features.spread[index] + 0.05).astype(np.float64) ** -0.75
+        return cls(features.names, features.X.T.take(index, axis=1).T, y, weights / weights.mean(), index)
+
+
+def input_bounds(X: np.ndarray) -> np.ndarray:
+    """The range, of shape (2, n_features), to which inputs are held when forecasting.
+
+    A model then stays calm on a wild reading, and ignores an input that never varied in training,
+    such as a first public holiday.
+    """
+    low, high = X.min(axis=0), X.max(axis=0)
+    return np.stack([low - (high - low) / 4, high + (high - low) / 4])
+
+
+def pack(expansion: Expansion) -> State:
+    """An expansion as plain data."""
+    return vars(expansion) | {"kernel": to_spec(expansion.kernel)}
+
+
+def unpack(state: State) -> Expansion:
+    """The inverse of `pack`."""
+    return Expansion(
+        from_spec(state["kernel"]), state["centres"], state["weights"], state["slopes"], state["intercept"]
+    )
+
+
+def _covariate_moments(plan: Plan) -> dict[str, tuple[float, float]]:
+    return {name: _moments(values) for name, values in plan.covariates.items()}
+
+
+def _moments(values: np.ndarray) -> tuple[float, float]:
+    known = values[~np.isnan(values)]
+    if not len(known):
+        raise TooFewReadings
+    mean, std = float(known.mean()), float(known.std())
+    return mean, std if std > 1e-12 * abs(mean) else 1.0

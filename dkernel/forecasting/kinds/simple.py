@@ -1,0 +1,28 @@
+"""Kinds with nothing to fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dkernel.forecasting.kinds.base import Fit, Kind, State
+from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.profile import recent_profile
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profile(Kind):
+    """``kind = "profile"``: the recent average of the same slot on similar days."""
+
+    def fit(
+        self,
+        load: np.ndarray,
+        plan: Plan,
+        rng: np.random.Generator,
+        shared: State | None = None,
+        tuned: dict[str, Any] | None = None,
+    ) -> Fit:
+        return Fit({})
+
+    def predict(self, state: State, load: np.ndarray, plan: Plan, shared: State | None = None) -> np.ndarray:
+        return recent_profile(load, plan)

@@ -1,0 +1,173 @@
+"""Fitting and forecasting one series so that it always gets a forecast, and a stated source."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dkernel.forecasting.kinds.base import Kind, State, TooFewReadings
+from dkernel.forecasting.metrics import naive_error
+from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.profile import mean_profile, profile_cells, recent_profile
+
+RECENT_DAYS = 7
+"""A meter with no reading in this many days is stale, and one with no change in them is flat."""
+
+FEWEST_DAYS = 7
+"""A meter with fewer days' worth of readings gets no model of its own."""
+
+MODEL = "model"
+SOURCES = (
+    MODEL,
+    "profile:new",
+    "profile:short",
+    "profile:flat",
+    "profile:failed",
+    "profile:stale",
+    "constant:flat",
+    "fleet:new",
+    "sum",
+)
+"""Where a forecast came from. In outputs, "model" is replaced by the name of the kind."""
+
+
+@dataclass(frozen=True)
+class MeterModel:
+    """All that is kept of one series.
+
+    Attributes
+    ----------
+    status : {"fitted", "new", "short", "flat", "failed"}
+    error : str or None
+        Why the fit failed.
+    profile : ndarray of shape (2, slots) or None
+        See `mean_profile`.
+    weight : float
+        The series' standard deviation if it is fitted and not stale, else 0. Only meters with a
+        weight make up the series that their groups' models are fitted on.
+    naive_error : float
+        The scale of its MASE.
+    shared : str or None
+        The name of the shared state that `state` goes with.
+    state, tuned, search
+        See `Fit`.
+    """
+
+    status: str = "new"
+    error: str | None = None
+    profile: np.ndarray | None = None
+    weight: float = 0.0
+    naive_error: float = np.nan
+    shared: str | None = None
+    state: State | None = None
+    tuned: dict[str, Any] = field(default_factory=dict)
+    search: dict[str, list[Any]] = field(default_factory=dict)
+
+
+def meter_rng(seed: int, meter: str) -> np.random.Generator:
+    """Random numbers that depend on the seed and the id alone, whatever the batch or the worker."""
+    return np.random.default_rng([seed, meter_hash(meter)])
+
+
+def meter_hash(meter: str) -> int:
+    """A number below 2⁶⁴ that is the same for this id in every process."""
+    return int.from_bytes(hashlib.sha256(meter.encode()).digest()[:8])
+
+
+def unfit_reason(load: np.ndarray, plan: Plan) -> str | None:
+    """The status of a series that no model should be fitted to, else None."""
+    readings = load[~np.isnan(load)]
+    if len(readings) < FEWEST_DAYS * plan.clock.grid.slots:
+        return "short" if len(readings) else "new"
+    return "flat" if readings.min() == readings.max() else None
+
+
+def fit_meter(
+    kind: Kind,
+    load: np.ndarray,
+    plan: Plan,
+    rng: np.random.Generator,
+    shared: dict[str, State],
+    tuned: dict[str, Any] | None = None,
+) -> MeterModel:
+    """Fit one series, or record why not. `shared` holds at most one state, under its name."""
+    model = MeterModel(profile=mean_profile(load, plan.clock), naive_error=naive_error(load))
+    if reason := unfit_reason(load, plan):
+        return replace(model, status=reason)
+    name = next(iter(shared), None)
+    try:
+        with np.errstate(over="raise"):
+            fit = kind.fit(load, plan, rng, shared[name] if name else None, tuned)
+    except TooFewReadings:
+        return replace(model, status="short")
+    except Exception as error:  # Whatever went wrong with this meter must not stop the rest.
+        return replace(model, status="failed", error=f"{type(error).__name__}: {error}")
+    is_stale = np.isnan(load[-RECENT_DAYS * plan.clock.grid.slots :]).all()
+    weight = 0.0 if is_stale else float(np.nanstd(load))
+    return replace(model, status="fitted", weight=weight, shared=name, **vars(fit))
+
+
+def forecast_meter(
+    kind: Kind,
+    model: MeterModel,
+    load: np.ndarray,
+    plan: Plan,
+    shared: dict[str, State],
+    fleet_profile: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each row: a finite forecast, its index into `SOURCES`, and the least that it may be.
+
+    That floor is zero unless the meter has exported lately.
+    """
+    recent = _Recent(load, plan)
+    forecast = np.full(len(plan), np.nan)
+    source = np.full(len(plan), SOURCES.index(MODEL), np.int8)
+    if model.state is not None and not recent.is_stale.all():
+        forecast = _predict(kind, model, load, plan, shared)
+
+    def fall_back(values: np.ndarray, name: str) -> None:
+        rows = ~np.isfinite(forecast) & np.isfinite(values)
+        forecast[rows], source[rows] = values[rows], SOURCES.index(name)
+
+    forecast[recent.is_stale | recent.is_flat] = np.nan
+    fall_back(np.where(recent.is_flat, recent.low, np.nan), "constant:flat")
+    if not np.isfinite(forecast).all():
+        cells = profile_cells(plan.clock)[plan.target]
+        own = recent_profile(load, plan)
+        own = np.where(np.isnan(own), recent.mean if model.profile is None else model.profile.flat[cells], own)
+        fall_back(np.where(recent.is_stale, own, np.nan), "profile:stale")
+        fall_back(own, f"profile:{'failed' if model.status == 'fitted' else model.status}")
+        fall_back(fleet_profile.flat[cells], "fleet:new")
+    exports = recent.exports | (recent.is_stale & (forecast < 0))
+    floor = np.where(exports | (model.profile is not None and model.profile.min() < 0), -np.inf, 0.0)
+    return np.maximum(forecast, floor), source, floor
+
+
+def _predict(kind: Kind, model: MeterModel, load: np.ndarray, plan: Plan, shared: dict[str, State]) -> np.ndarray:
+    state = shared[model.shared] if model.shared else None
+    try:
+        with np.errstate(all="ignore"):
+            return np.array(kind.predict(model.state or {}, load, plan, state), dtype=np.float64)
+    except Exception:  # The rows fall back, and their source says that the model failed.
+        return np.full(len(plan), np.nan)
+
+
+class _Recent:
+    """For each row of a plan, the last `RECENT_DAYS` days of readings before its cutoff."""
+
+    def __init__(self, load: np.ndarray, plan: Plan) -> None:
+        slots = plan.clock.grid.slots
+        cutoffs, rows = np.unique(plan.cutoff, return_inverse=True)
+        starts = np.maximum(cutoffs - RECENT_DAYS * slots, 0)
+        bounds = np.column_stack([starts, cutoffs]).ravel()
+
+        def over_windows(reduce: np.ufunc, values: np.ndarray) -> np.ndarray:
+            return reduce.reduceat(values, bounds)[::2][rows]
+
+        count = over_windows(np.add, ~np.isnan(load) * 1.0)
+        self.low = over_windows(np.fmin, load)
+        self.mean = over_windows(np.add, np.nan_to_num(load)) / np.where(count > 0, count, np.nan)
+        self.is_stale = count == 0
+        self.is_flat = (self.low == over_windows(np.fmax, load)) & (count >= RECENT_DAYS * slots / 2)
+        self.exports = self.low < 0

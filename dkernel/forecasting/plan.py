@@ -1,0 +1,102 @@
+"""Which intervals are forecast, from which origins, and what is known at each."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from dkernel.forecasting.clock import Clock
+from dkernel.timegrid import DAY, Span
+
+T = TypeVar("T")
+
+# One training day in this many has its origin at another hour, so that a model serves any origin.
+_OFF_HOUR_DAYS = 6
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Rows to forecast or to train on. One plan serves every meter of a batch.
+
+    A load that goes with a plan is an array over all of the clock's positions. It may hold later
+    readings: a row must use only those at positions before its `cutoff`.
+
+    Attributes
+    ----------
+    clock : Clock
+    covariates : dict of ndarray
+        Each over all positions, with NaN where unknown. A row may use them up to its target.
+    horizon, delay : Span
+    origin, target : ndarray of shape (n_rows,)
+        Positions. Rows are in time order, and those of one origin are consecutive.
+    """
+
+    clock: Clock
+    covariates: Mapping[str, np.ndarray]
+    horizon: Span
+    delay: Span
+    origin: np.ndarray
+    target: np.ndarray
+    _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    @classmethod
+    def forecasting(
+        cls,
+        clock: Clock,
+        covariates: Mapping[str, np.ndarray],
+        horizon: Span,
+        delay: Span,
+        origins: np.ndarray,
+    ) -> Self:
+        """Every step of the horizon from each of these ticks, as far as the clock goes."""
+        starts = origins - clock.first
+        lengths = np.minimum(clock.grid.after(origins, horizon) - clock.first, len(clock)) - starts
+        origin = np.repeat(starts, lengths)
+        lead = np.arange(len(origin)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+        return cls(clock, covariates, horizon, delay, origin, origin + lead)
+
+    @classmethod
+    def training(
+        cls, clock: Clock, covariates: Mapping[str, np.ndarray], horizon: Span, delay: Span, usual_origin: int
+    ) -> Self:
+        """Each position once, at lead times that together cover the horizon.
+
+        So training costs the same for any horizon. From a day ahead on, most origins fall at the
+        time of day of the tick `usual_origin`.
+        """
+        grid, target = clock.grid, np.arange(len(clock))
+        steps, date = grid.steps(horizon), clock.dates.astype(np.int64)
+        if steps < grid.slots:
+            origin = target - (clock.first + target + date[clock.day]) % steps
+        else:
+            usual = grid.wall(np.array([usual_origin])) % DAY
+            shift = np.where(date % _OFF_HOUR_DAYS == 0, _spread(date // _OFF_HOUR_DAYS, grid.slots), 0)
+            hour = (usual + shift * grid.step) % DAY
+            latest = date[clock.day] - (clock.slot * grid.step < hour[clock.day] // grid.step * grid.step)
+            latest -= _spread(date, -(-steps // grid.slots))[clock.day]
+            wall, rows = np.unique(latest * DAY + hour[clock.day], return_inverse=True)
+            origin = np.minimum(grid.at_wall(wall)[rows] - clock.first, target)
+        usable = origin > grid.steps(delay)
+        return cls(clock, covariates, horizon, delay, origin[usable], target[usable])
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+    @cached_property
+    def cutoff(self) -> np.ndarray:
+        """For each row, the position of the first reading that has not yet arrived."""
+        return self.origin - self.clock.grid.steps(self.delay)
+
+    def derived(self, build: Callable[..., T], *args: Any) -> T:
+        """``build(self, *args)``, worked out once for all the meters that share this plan."""
+        if (build, args) not in self._derived:
+            self._derived[build, args] = build(self, *args)
+        return self._derived[build, args]
+
+
+def _spread(numbers: np.ndarray, count: int) -> np.ndarray:
+    """Values in ``range(count)``, evenly spread over consecutive `numbers` and with no weekly period."""
+    golden = (np.sqrt(5) - 1) / 2
+    return (numbers * golden % 1 * count).astype(np.int64)

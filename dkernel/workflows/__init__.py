@@ -1,0 +1,1 @@
+"""One module a command: job file to tasks to outputs."""

@@ -1,0 +1,149 @@
+"""`dkernel backtest`: forecast from many past origins, and score the result beside the baselines."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from distributed import Client
+
+from dkernel.cluster.runner import Progress
+from dkernel.errors import InputError
+from dkernel.forecasting import metrics
+from dkernel.forecasting.baselines import BASELINES
+from dkernel.timegrid import DAY, Span
+from dkernel.workflows.blocks import Block, forecast_table, join_rows
+from dkernel.workflows.clusters import ClusterFile, running
+from dkernel.workflows.fitting import fit_fleet, training_window
+from dkernel.workflows.fleet import Fleet
+from dkernel.workflows.job import JobLike, load_job
+from dkernel.workflows.predicting import forecast_fleet, forecast_window
+from dkernel.workflows.tables import read_table, table_path, write_tables
+from dkernel.workflows.workspace import resumable
+
+_DEFAULT_DAYS = 28
+
+
+@dataclass(frozen=True)
+class BacktestResult:
+    """A written backtest.
+
+    Attributes
+    ----------
+    path : Path
+    origins : pandas.DatetimeIndex
+    scores : pandas.DataFrame
+        A row for each meter and group, indexed by name: ``level`` ("meter" or "group"), the count
+        of ``readings`` scored, ``mae``, ``rmse``, ``mase``, ``mape``, and ``skill_persistence``,
+        ``skill_last_week`` and ``skill_week_mean``.
+    sources : dict
+        For each source, the count of meters that have a row from it.
+    """
+
+    path: Path
+    origins: pd.DatetimeIndex
+    scores: pd.DataFrame
+    sources: dict[str, int]
+
+    def read(self) -> pd.DataFrame:
+        """The table ``meter, origin, time, forecast, source, actual``."""
+        return read_table(self.path)
+
+
+def backtest(
+    job: JobLike,
+    *,
+    output: str | PathLike[str] | None = None,
+    client: Client | None = None,
+    cluster: ClusterFile | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> BacktestResult:
+    """Train on the past and forecast from each origin of ``[backtest]``. No version is published.
+
+    Parameters
+    ----------
+    job : path or Job
+    output : path, default=backtest.parquet in the job's output folder
+        A .parquet or .csv file. The scores go to backtest-scores.csv in that folder.
+    client, cluster, workers, progress
+        See `train`.
+    """
+    fleet = Fleet(load_job(job))
+    job, grid = fleet.job, fleet.grid
+    target = job.output / "backtest.parquet" if output is None else table_path(output)
+    origins = _origins(fleet)
+    windows = [
+        (training_window(fleet, run[0]), forecast_window(fleet, run, fleet.store.stop))
+        for run in _between_refits(fleet, origins)
+    ]
+    scores, sources = list[pd.DataFrame](), Counter[str]()
+
+    def tables(streams: Sequence[Iterator[Block]]) -> Iterator[pa.Table]:
+        for block in map(join_rows, zip(*streams, strict=True)):
+            scores.append(_score(block))
+            yield forecast_table(block, grid, job.kind_name, sources)
+
+    with resumable(fleet, "backtest") as work:
+        streams = []
+        with running(client, cluster, workers, progress) as runner:
+            for number, (past, future) in enumerate(windows):
+                folder = work / f"fit-{number}"
+                version = fit_fleet(fleet, past, folder, runner)
+                streams.append(forecast_fleet(fleet, version, future, folder, runner, scoring=True))
+        write_tables(target, tables(streams), grid.timezone)
+        table = pd.concat(scores)
+        write_tables(job.output / "backtest-scores.csv", [pa.table(table.reset_index())], grid.timezone)
+    return BacktestResult(target, grid.times(origins), table, dict(sources))
+
+
+def _origins(fleet: Fleet) -> np.ndarray:
+    grid, store, job = fleet.grid, fleet.store, fleet.job
+    start = job.backtest.start
+    if start is None:
+        days = min(_DEFAULT_DAYS, max((store.stop - store.first) // grid.slots // 5, 1))
+        start = str(grid.time(store.stop - 1).date() - pd.Timedelta(days=days - 1))
+    first = fleet.origin(start, "backtest.start")
+    if first >= store.stop:
+        raise InputError(
+            f"backtest.start is {start}, but the readings end at {grid.time(store.stop).isoformat()}. "
+            "Choose an earlier day."
+        )
+    return _every(fleet, first, job.backtest.every or job.forecast.horizon)
+
+
+def _every(fleet: Fleet, first: int, span: Span) -> np.ndarray:
+    """Ticks `span` apart, from `first` to the end of the readings."""
+    count = ((fleet.store.stop - first) * fleet.grid.step + DAY) // max(span.seconds, fleet.grid.step) + 1
+    ticks = fleet.grid.after(first, span, np.arange(count))
+    return ticks[ticks < fleet.store.stop]
+
+
+def _between_refits(fleet: Fleet, origins: np.ndarray) -> list[list[int]]:
+    refit = fleet.job.backtest.refit
+    cuts = np.zeros(1, int) if refit is None else np.searchsorted(origins, _every(fleet, origins[0], refit))
+    return [run.tolist() for run in np.split(origins, cuts) if len(run)]
+
+
+def _score(block: Block) -> pd.DataFrame:
+    assert block.scored is not None
+    rows = []
+    for (actual, forecast, *baselines), scale in zip(block.scored.swapaxes(0, 1), block.naive_error, strict=True):
+        mae = metrics.mae(actual, forecast)
+        skills = (metrics.skill(actual, forecast, baseline) for baseline in baselines)
+        rows.append(
+            {
+                "level": "group" if block.is_groups else "meter",
+                "readings": np.count_nonzero(~np.isnan(actual)),
+                "mae": mae,
+                "rmse": metrics.rmse(actual, forecast),
+                "mase": metrics.ratio(mae, scale),
+                "mape": metrics.mape(actual, forecast),
+                **{f"skill_{name}": skill for name, skill in zip(BASELINES, skills, strict=True)},
+            }
+        )
+    return pd.DataFrame(rows, pd.Index(block.names, name="meter"))

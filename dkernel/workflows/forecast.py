@@ -1,0 +1,116 @@
+"""`dkernel forecast`: forecast from the current model version."""
+
+import logging
+from collections import Counter
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+from distributed import Client
+
+from dkernel.cluster.runner import Progress
+from dkernel.errors import InputError
+from dkernel.store.arrays import digest
+from dkernel.store.versions import Version, Versions
+from dkernel.timegrid import Grid
+from dkernel.workflows.blocks import forecast_table
+from dkernel.workflows.clusters import ClusterFile, running
+from dkernel.workflows.fleet import Fleet
+from dkernel.workflows.job import Job, JobLike, load_job
+from dkernel.workflows.predicting import forecast_fleet, forecast_window
+from dkernel.workflows.tables import read_table, table_path, write_tables
+from dkernel.workflows.workspace import scratch
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ForecastResult:
+    """A written forecast.
+
+    Attributes
+    ----------
+    path : Path
+    version : str
+    origin : pandas.Timestamp
+    rows : int
+    sources : dict
+        For each source, the count of meters that have a row from it.
+    """
+
+    path: Path
+    version: str
+    origin: pd.Timestamp
+    rows: int
+    sources: dict[str, int]
+
+    def read(self) -> pd.DataFrame:
+        """The table ``meter, origin, time, forecast, source``."""
+        return read_table(self.path)
+
+
+def forecast(
+    job: JobLike,
+    *,
+    origin: str | None = None,
+    output: str | PathLike[str] | None = None,
+    client: Client | None = None,
+    cluster: ClusterFile | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> ForecastResult:
+    """Forecast every meter and group over the job's horizon, from the current version.
+
+    Parameters
+    ----------
+    job : path or Job
+    origin : str, default=the end of the readings
+        An ISO 8601 time; local unless it has an offset.
+    output : path, default=forecasts/ORIGIN.parquet in the job's output folder
+        A .parquet or .csv file.
+    client, cluster, workers, progress
+        See `train`.
+    """
+    job = load_job(job)
+    target = None if output is None else table_path(output)
+    version = Versions(job.output).current()
+    fleet = fleet_for(job, version)
+    grid, tick = fleet.grid, fleet.origin(origin)
+    if fleet.cutoff(tick) < version.record["stop"]:
+        logger.warning(
+            "Version %s was fitted on readings up to %s, which this origin would not have had. "
+            "To measure accuracy, use `dkernel backtest`.",
+            version.name,
+            grid.time(version.record["stop"]).isoformat(),
+        )
+    window, sources = forecast_window(fleet, [tick]), Counter[str]()
+    target = target or job.output / "forecasts" / f"{grid.time(tick).tz_convert('UTC'):%Y%m%dT%H%MZ}.parquet"
+    with scratch(job.output) as work:
+        with running(client, cluster, workers, progress) as runner:
+            blocks = forecast_fleet(fleet, version, window, work, runner)
+        tables = (forecast_table(block, grid, fleet.job.kind_name, sources) for block in blocks)
+        rows = write_tables(target, tables, grid.timezone)
+    return ForecastResult(target, version.name, grid.time(tick), rows, dict(sources))
+
+
+def fleet_for(job: Job, version: Version) -> Fleet:
+    """The job's fleet, with the kind, covariates and holidays that `version` was trained with."""
+    trained = Job.model_validate(version.record["job"])
+    data = job.data.model_copy(update={"covariates": trained.data.covariates, "holidays": trained.data.holidays})
+    if (data, job.model) != (job.data, trained.model):
+        logger.warning("The job has changed since version %s; `dkernel train` applies the change.", version.name)
+    fleet = Fleet(job.model_copy(update={"data": data, "model": trained.model}))
+    meters = version.record["meters"]
+    if (
+        fleet.grid != Grid(**version.record["grid"])
+        or digest(fleet.store.meters[: meters["count"]]) != meters["digest"]
+    ):
+        raise InputError(f"Version {version.name} was trained on another store. Run `dkernel train` again.")
+    wanted, able = (spans.horizon.seconds + spans.delay.seconds for spans in (job.forecast, trained.forecast))
+    if wanted > able:
+        raise InputError(
+            f"Version {version.name} was trained for a horizon of {trained.forecast.horizon} and a delay of "
+            f"{trained.forecast.delay}, and the job now looks further ahead. Run `dkernel train` again."
+        )
+    return fleet

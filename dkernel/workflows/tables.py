@@ -1,0 +1,81 @@
+"""Result tables, streamed to Parquet or CSV and published whole."""
+
+import re
+from collections.abc import Iterable, Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+from dkernel.errors import InputError
+from dkernel.store.atomic import draft
+from dkernel.timegrid import Grid
+
+_FORMULA = re.compile(r"'*(?![-+]?[\d.]+$)[-+=@\t\r]")
+
+
+def table_path(path: str | PathLike[str]) -> Path:
+    """`path`, checked before any work is done for it."""
+    target = Path(path).absolute()
+    if target.suffix.lower() not in (".parquet", ".csv") or target.is_dir():
+        raise InputError(f"--output must be a file that ends in .parquet or .csv, got {str(path)!r}.")
+    return target
+
+
+def write_tables(target: Path, tables: Iterable[pa.Table], timezone: str) -> int:
+    """Write tables of one schema end to end, and return the count of rows.
+
+    Times stay UTC in Parquet, and become ISO 8601 with the offset of `timezone` in CSV.
+    """
+    is_csv, rows, writer = target.suffix.lower() == ".csv", 0, None
+    with draft(target) as path:
+        try:
+            for table in tables:
+                table = _for_csv(table, timezone) if is_csv else table
+                if writer is None:
+                    writer = (pyarrow.csv.CSVWriter if is_csv else pyarrow.parquet.ParquetWriter)(path, table.schema)
+                writer.write_table(table)
+                rows += len(table)
+        finally:
+            if writer is not None:
+                writer.close()
+    return rows
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    """A table that `write_tables` wrote, with ids as text and times in UTC."""
+    if path.suffix.lower() == ".parquet":
+        return pd.read_parquet(path)
+    table = pd.read_csv(path, dtype={"meter": str}, keep_default_na=False, na_values=[""])
+    if "meter" in table:
+        table["meter"] = table["meter"].map(lambda text: text[1:] if text[0] == "'" and _FORMULA.match(text) else text)
+    times = {name: pd.to_datetime(table[name], utc=True) for name in ("origin", "time") if name in table}
+    return table.assign(**times)
+
+
+def text_column(labels: Sequence[str], indices: np.ndarray) -> pa.Array:
+    """``labels[indices]``."""
+    return pa.array(labels, pa.string()).take(indices)
+
+
+def time_column(grid: Grid, ticks: np.ndarray) -> pa.Array:
+    """The starts of these intervals."""
+    return pa.array(grid.seconds(ticks) * 1_000_000, pa.timestamp("us", "UTC"))
+
+
+def _for_csv(table: pa.Table, timezone: str) -> pa.Table:
+    """Times as text, and an apostrophe before any text that a spreadsheet would run as a formula."""
+    for position, field in enumerate(table.schema):
+        is_time = pa.types.is_timestamp(field.type)
+        if is_time or pa.types.is_string(field.type) or pa.types.is_large_string(field.type):
+            column = table[position].combine_chunks().dictionary_encode()
+            if is_time:
+                labels = [t.isoformat() for t in pd.DatetimeIndex(column.dictionary.to_pandas()).tz_convert(timezone)]
+            else:
+                labels = ["'" * bool(_FORMULA.match(text)) + text for text in column.dictionary.to_pylist()]
+            table = table.set_column(position, field.name, text_column(labels, column.indices))
+    return table

@@ -1,0 +1,73 @@
+"""`dkernel train`: tune and fit every meter and group, and publish a model version."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from distributed import Client
+
+from dkernel.cluster.runner import Progress
+from dkernel.store.versions import Versions
+from dkernel.workflows.clusters import ClusterFile, running
+from dkernel.workflows.fitting import fit_fleet, training_window
+from dkernel.workflows.fleet import Fleet
+from dkernel.workflows.job import JobLike, load_job
+from dkernel.workflows.workspace import resumable
+
+
+@dataclass(frozen=True)
+class TrainResult:
+    """A published version.
+
+    Attributes
+    ----------
+    version : str
+    path : Path
+    statuses : dict
+        How many meters were "fitted", and how many fell back as "new", "short", "flat" or "failed".
+    failures : dict
+        The reason for each meter that failed.
+    groups : int
+        The count of groups, the total among them.
+    """
+
+    version: str
+    path: Path
+    statuses: dict[str, int]
+    failures: dict[str, str]
+    groups: int
+
+
+def train(
+    job: JobLike,
+    *,
+    origin: str | None = None,
+    client: Client | None = None,
+    cluster: ClusterFile | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> TrainResult:
+    """Tune and fit every meter and group, and make the result the current version.
+
+    Parameters
+    ----------
+    job : path or Job
+    origin : str, default=the end of the readings
+        Train as of this time: on the readings that have arrived by then, and mainly for forecasts
+        from its time of day.
+    client : distributed.Client, optional
+        Run on this cluster, whose workers must see the store and the output.
+    cluster : path, optional
+        Or start the cluster that this file describes.
+    workers : int, default=one for each CPU
+        Or start a local cluster of this many processes.
+    progress : callable, optional
+        Called with a stage's name, its finished tasks and its total.
+    """
+    fleet = Fleet(load_job(job))
+    window = training_window(fleet, fleet.origin(origin))
+    with resumable(fleet, "train", window.origins) as work:
+        with running(client, cluster, workers, progress) as runner:
+            fitted = fit_fleet(fleet, window, work, runner)
+        version = Versions(fleet.job.output).publish(fitted)
+    record = version.record
+    return TrainResult(version.name, version.path, record["statuses"], record["failures"], len(record["groups"]))
