@@ -61,41 +61,62 @@ class FeatureBuilder:
         self._calendar = self._calendar_columns()
         self._covariates: dict[tuple[str, float, float], Columns] = {}
 
-    def __call__(self, load: np.ndarray, covariate_scales: Mapping[str, tuple[float, float]]) -> Features:
-        """The inputs for a standardised load, given the mean and spread of each covariate."""
-        columns = self._load_columns(load.astype(np.float32)) | self._calendar
+    def __call__(self, load: np.ndarray, zero: float, covariate_scales: Mapping[str, tuple[float, float]]) -> Features:
+        """The inputs for a standardised load, on whose scale no load is `zero`.
+
+        `covariate_scales` has the mean and the standard deviation of each covariate.
+        """
+        columns, usual, spread = self._load_columns(load.astype(np.float32), zero)
+        columns |= self._calendar
         for name, (mean, std) in covariate_scales.items():
             if (name, mean, std) not in self._covariates:
                 self._covariates[name, mean, std] = self._covariate_columns((self.plan.covariates[name] - mean) / std)
             columns |= {f"{name}:{key}": value for key, value in self._covariates[name, mean, std].items()}
         X = np.stack(list(columns.values()), dtype=np.float32).T
-        return Features(list(columns), X, columns["usual"], columns["spread"] + columns["day_spread"] / 2)
+        return Features(list(columns), X, usual, spread)
 
-    def _load_columns(self, load: np.ndarray) -> Columns:
+    def _load_columns(self, load: np.ndarray, zero: float) -> tuple[Columns, np.ndarray, np.ndarray]:
+        """The columns, then `Features.usual` and `Features.spread`.
+
+        Each is a difference of loads, or counts from `zero`. None shows the distance from the mean
+        that standardised the load: in training that mean knows the future, and would teach a false
+        pull towards it.
+        """
         tables = self._lookback.averages(load)
         usual = tables["usual"]
-        departures = {name: tables[name] - usual for name in AVERAGES if name != "usual"}
+        departures = {name: tables[name] - usual for name in AVERAGES if name not in ("usual", "slow")}
         for name, table in zip(("low", "median", "high"), self._lookback.quartiles(load, tables["slow"]), strict=True):
             departures[name] = table - usual
-        columns = {name: table[self._cells] for name, table in {"usual": usual, **departures}.items()}
+        columns, base = {name: table[self._cells] for name, table in departures.items()}, usual[self._cells]
 
         def around(table: np.ndarray, neighbours: list[np.ndarray]) -> np.ndarray:
             return np.mean([table[cells] for cells in neighbours], axis=0)
 
         near, wide = self._neighbours[:2], self._neighbours[2:]
         columns["slope"] = usual[near[1]] - usual[near[0]]
-        columns["near_usual"] = around(usual, near) - columns["usual"]
-        columns["wide_usual"] = around(usual, wide) - columns["usual"]
-        columns |= {f"near_{name}": around(departures[name], near) for name in ("last", "weekday", "slow", "fast")}
+        columns["near_usual"] = around(usual, near) - base
+        columns["wide_usual"] = around(usual, wide) - base
+        columns |= {f"near_{name}": around(departures[name], near) for name in ("last", "weekday", "fast")}
         columns |= {f"wide_{name}": around(departures[name], wide) for name in ("last", "weekday")}
         columns["spread"] = tables["spread"][self._cells]
 
         recent, expected, decay = load[self._recent], usual[self._recent_cells], self._decay
         surprise = np.nan_to_num(recent - expected)
         total, day = _running_total(surprise), self.plan.clock.grid.slots
-        latest = self._at_cutoff(surprise)
-        return columns | {
-            "latest": (self._at_cutoff(expected) + latest - columns["usual"]) * decay[1.5],
+        latest, size = self._at_cutoff(surprise), _running_total(abs(expected - zero))
+
+        def in_proportion(steps: int) -> np.ndarray:
+            """The target's surprise, if it were the same share of its usual load as lately."""
+            share = self._mean(total, steps) / (self._mean(size, steps) + 0.05)
+            return share.clip(-1, 1) * abs(base - zero)
+
+        week_level = self._mean(_running_total(tables["week"][self._recent_cells]), day)
+        day_spread = self._mean(_running_total(tables["spread"][self._recent_cells]), day)
+        columns |= {
+            "shape": base - week_level,
+            "size": np.arcsinh(base - zero),
+            "day_change": self._mean(_running_total(expected + surprise), day) - week_level,
+            "latest": (self._at_cutoff(expected) + latest - base) * decay[1.5],
             "surprise_now": latest * decay[1],
             "surprise_lasting": latest * decay[5],
             "surprise_before": self._at_cutoff(surprise, back=2) * decay[1.5],
@@ -103,13 +124,13 @@ class FeatureBuilder:
             "surprise_6h": self._mean(total, round(6 * self._per_hour)),
             "surprise_day": self._mean(total, day),
             "surprise_2days": self._mean(total, 2 * day),
+            "share_3h": in_proportion(round(3 * self._per_hour)) * decay[8],
+            "share_day": in_proportion(day),
             "last_at_cutoff": self._at_cutoff(departures["last"][self._recent_cells]) * decay[1.5],
             "weekday_at_cutoff": self._at_cutoff(departures["weekday"][self._recent_cells]) * decay[1.5],
             "volatility": self._mean(_running_total(abs(surprise)), day),
-            "day_spread": self._mean(_running_total(tables["spread"][self._recent_cells]), day),
-            "day_level": self._mean(_running_total(expected + surprise), day),
-            "week_level": self._mean(_running_total(tables["week"][self._recent_cells]), day),
         }
+        return columns, base, columns["spread"] + day_spread / 2
 
     def _covariate_columns(self, values: np.ndarray) -> Columns:
         """Each is linear in the covariate. Those that the target's own value is missing from are NaN."""

@@ -14,7 +14,6 @@ AVERAGES = (
     "fast",  # all days, two and a half days
     "weekday",  # the same weekday, with a holiday counted as a Sunday, three weeks
     "week",  # the last seven days, equally
-    "long",  # the whole memory, equally
     "last",  # the latest day with a reading
     "before_last",
     "last_similar",
@@ -109,7 +108,6 @@ def _weights(clock: Clock, target_day: np.ndarray, unknown_from: np.ndarray) -> 
         "fast": 0.5 ** (back / 2.5),
         "weekday": same_weekday * 0.5 ** (back / 21),
         "week": back < 7,
-        "long": back >= 0,
         "last": latest(back >= 0),
         "before_last": latest(back >= 1),
         "last_similar": latest(similar),

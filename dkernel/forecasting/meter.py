@@ -1,15 +1,17 @@
 """Fitting and forecasting one series so that it always gets a forecast, and a stated source."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from dkernel.forecasting.kinds.base import Kind, State, TooFewReadings
+from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
 from dkernel.forecasting.metrics import naive_error
 from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.profile import mean_profile, profile_cells, recent_profile
+from dkernel.forecasting.quality import flagged
 
 RECENT_DAYS = 7
 """A meter with no reading in this many days is stale, and one with no change in them is flat."""
@@ -48,6 +50,8 @@ class MeterModel:
         weight make up the series that their groups' models are fitted on.
     naive_error : float
         The scale of its MASE.
+    stop : int
+        The tick at which the readings that it was fitted on end.
     shared : str or None
         The name of the shared state that `state` goes with.
     state, tuned, search
@@ -59,6 +63,7 @@ class MeterModel:
     profile: np.ndarray | None = None
     weight: float = 0.0
     naive_error: float = np.nan
+    stop: int = 0
     shared: str | None = None
     state: State | None = None
     tuned: dict[str, Any] = field(default_factory=dict)
@@ -75,12 +80,14 @@ def meter_hash(meter: str) -> int:
     return int.from_bytes(hashlib.sha256(meter.encode()).digest()[:8])
 
 
-def unfit_reason(load: np.ndarray, plan: Plan) -> str | None:
-    """The status of a series that no model should be fitted to, else None."""
-    readings = load[~np.isnan(load)]
-    if len(readings) < FEWEST_DAYS * plan.clock.grid.slots:
-        return "short" if len(readings) else "new"
-    return "flat" if readings.min() == readings.max() else None
+def training_load(load: np.ndarray, plan: Plan) -> tuple[np.ndarray, str | None]:
+    """The readings to fit on, and the status of a series that no model should be fitted to."""
+    fewest, readings = FEWEST_DAYS * plan.clock.grid.slots, load[~np.isnan(load)]
+    if len(readings) < fewest:
+        return load, "short" if len(readings) else "new"
+    usable = np.where(flagged(load, plan.clock.grid), np.nan, load)
+    is_flat = readings.min() == readings.max() or np.count_nonzero(~np.isnan(usable)) < fewest
+    return usable, "flat" if is_flat else None
 
 
 def fit_meter(
@@ -89,23 +96,36 @@ def fit_meter(
     plan: Plan,
     rng: np.random.Generator,
     shared: dict[str, State],
-    tuned: dict[str, Any] | None = None,
+    *,
+    previous: MeterModel | None = None,
+    parts: Sequence[State] = (),
 ) -> MeterModel:
-    """Fit one series, or record why not. `shared` holds at most one state, under its name."""
-    model = MeterModel(profile=mean_profile(load, plan.clock), naive_error=naive_error(load))
-    if reason := unfit_reason(load, plan):
+    """Fit one series, or record why not.
+
+    `shared` holds at most one state, under its name. Given a `previous` model that was fitted with
+    that state, refit it instead of searching; given the `parts` of a split fit, join them.
+    """
+    usable, reason = training_load(load, plan)
+    stop = plan.clock.first + len(plan.clock)
+    model = MeterModel(profile=mean_profile(load, plan.clock), naive_error=naive_error(load), stop=stop)
+    if reason:
         return replace(model, status=reason)
-    name = next(iter(shared), None)
+    name, state = next(iter(shared.items()), (None, None))
     try:
         with np.errstate(over="raise"):
-            fit = kind.fit(load, plan, rng, shared[name] if name else None, tuned)
+            if previous is not None and previous.state is not None:
+                fit = kind.refit(Fit(previous.state, previous.tuned, previous.search), usable, plan, rng, state)
+            else:
+                fit = kind.join(parts, usable, plan) if parts else kind.fit(usable, plan, rng, state)
     except TooFewReadings:
         return replace(model, status="short")
     except Exception as error:  # Whatever went wrong with this meter must not stop the rest.
         return replace(model, status="failed", error=f"{type(error).__name__}: {error}")
     is_stale = np.isnan(load[-RECENT_DAYS * plan.clock.grid.slots :]).all()
-    weight = 0.0 if is_stale else float(np.nanstd(load))
-    return replace(model, status="fitted", weight=weight, shared=name, **vars(fit))
+    weight = 0.0 if is_stale else float(np.nanstd(usable))
+    return replace(
+        model, status="fitted", weight=weight, shared=name, state=fit.state, tuned=fit.tuned, search=fit.search
+    )
 
 
 def forecast_meter(

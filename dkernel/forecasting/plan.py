@@ -31,6 +31,8 @@ class Plan:
     horizon, delay : Span
     origin, target : ndarray of shape (n_rows,)
         Positions. Rows are in time order, and those of one origin are consecutive.
+    quantiles : tuple of float
+        The levels that the job asks for.
     """
 
     clock: Clock
@@ -39,6 +41,7 @@ class Plan:
     delay: Span
     origin: np.ndarray
     target: np.ndarray
+    quantiles: tuple[float, ...] = ()
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod

@@ -25,9 +25,9 @@ def generate_fleet(
     times = pd.date_range(start, pd.Timestamp(end) + pd.Timedelta(days=7), freq="30min", tz=timezone, name="time")
     hour, season = (
         times.hour.to_numpy() + times.minute.to_numpy() / 60,
-        2 * np.pi * times.dayofyear.to_numpy() / 365,
+        2 * np.pi * times.day_of_year.to_numpy() / 365,
     )
-    weekend = times.dayofweek.to_numpy() >= 5
+    weekend = times.day_of_week.to_numpy() >= 5
     temperature = 11 - 7 * np.cos(season - 0.3) - 3 * np.cos((hour - 3) * np.pi / 12) + 3 * _drift(rng, len(times), 96)
     clear_sky = np.maximum(-np.cos(hour * np.pi / 12) - 0.35 * np.cos(season), 0)
     sunshine = clear_sky * np.clip(0.6 + 0.3 * _drift(rng, len(times), 24), 0.05, 1)

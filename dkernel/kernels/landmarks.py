@@ -19,6 +19,10 @@ def select_landmarks(
         raise ValueError(f"landmarks must be one of {sorted(METHODS)} or an array of rows, got {method!r}.")
     if n_landmarks >= len(X):
         return np.arange(len(X))
+    if method == "cholesky" and not kernel.positive_definite:
+        raise ValueError(
+            f'landmarks="cholesky" needs a positive definite kernel, which {kernel!r} is not. Use "random".'
+        )
     return np.sort(METHODS[method](X, n_landmarks, kernel, rng))
 
 

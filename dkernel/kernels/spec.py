@@ -33,7 +33,7 @@ def from_spec(spec: str | Mapping[str, Any]) -> Kernel:
         raise ValueError(f"The kernel {name!r} takes {takes}, got {sorted(params)}.") from None
 
 
-def _subclasses(cls: type) -> Iterator[type[Kernel]]:
+def _subclasses(cls: Any) -> Iterator[type[Kernel]]:
     for child in cls.__subclasses__():
         yield child
         yield from _subclasses(child)

@@ -125,8 +125,8 @@ class Matern(_Distance):
 class Periodic(_Distance):
     """k(x, y) = exp(−2 sin²(π ‖d‖₂ / period) / l²).
 
-    That form is positive definite for one feature only. With a lengthscale for each feature the
-    kernel is the product of the one-feature kernels, which always is.
+    That form is positive definite for one feature only. With a list of lengthscales, one for each
+    feature, the kernel is the product of the one-feature kernels, which always is.
     """
 
     period: float = 1.0
@@ -139,7 +139,7 @@ class Periodic(_Distance):
         if not self.period > 0:
             raise ValueError(f"period must be > 0, got {self.period!r}.")
         scale, frequency = self._scale(Z), math.pi / float(self.period)
-        if np.size(self.lengthscale) == Z.shape[1]:
+        if np.ndim(self.lengthscale) or Z.shape[1] == 1:
             # On the unit circle a chord's square is 4 sin²(half the angle), so this is an RBF there.
             def circle(X: np.ndarray) -> np.ndarray:
                 angle = 2 * frequency * X

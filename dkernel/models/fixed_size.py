@@ -43,7 +43,7 @@ class FixedSizeLSSVR(RegressorMixin, BaseEstimator):
     dtype : {"auto", "float64", "float32"}, default="auto"
         Precision of the kernel blocks, which are summed and solved in float64 either way. float32
         takes half the time. "auto" tries it from 10,000 rows on, and keeps the result only if
-        rounding moves the fit by less than 1% of its residual; otherwise it uses float64.
+        rounding moves the fit by about 1% of its residual or less; otherwise it uses float64.
     random_state : int, RandomState, Generator or None, default=0
 
     Attributes

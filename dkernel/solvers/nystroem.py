@@ -30,9 +30,9 @@ class Basis:
         Linearly independent under the kernel. Blocks are evaluated in this array's dtype.
     linear : ndarray of int
         The features that also enter linearly.
-    centre : ndarray of shape (len(linear),)
+    centre : ndarray of shape (size - 1,)
     level : float
-        Subtracted from those features and from the target, so that a large mean costs no digits.
+        Subtracted from the columns and from the target, so that their means cost no digits.
     root : ndarray
         Lower Cholesky factor of the penalty on the leading columns. The rest are unpenalised.
     """
@@ -57,10 +57,11 @@ class Basis:
     ) -> Self:
         """A basis on those of `landmarks` that the others do not already span."""
         landmarks, columns = landmarks.astype(dtype), np.asarray(linear, dtype=np.intp)
-        kept, root = _independent(kernel, landmarks.astype(np.float64))
+        K = kernel(landmarks.astype(np.float64))
+        kept, root = _independent(kernel, K)
         if linear_penalty > 0 and columns.size:
             root = block_diag(root, np.sqrt(linear_penalty) * np.eye(columns.size))
-        centre = landmarks[:, columns].mean(axis=0)
+        centre = np.hstack([K[:, kept], landmarks[:, columns]]).mean(axis=0).astype(dtype)
         return cls(kernel, landmarks[kept], columns, centre, level, np.asfortranarray(root))
 
     @property
@@ -83,7 +84,8 @@ class Basis:
             inputs = X[rows].astype(dtype, copy=False)
             block = buffer[: width * len(inputs)].reshape(width, -1)
             fill(inputs, block[:m].T)
-            np.subtract(inputs.T[self.linear], self.centre[:, None], out=block[m:-2])
+            block[m:-2] = inputs.T[self.linear]
+            block[:-2] -= self.centre[:, None]
             block[-2], block[-1] = 1, y[rows] - self.level
             if weights is not None:
                 block *= np.sqrt(weights[rows], dtype=dtype)
@@ -96,15 +98,15 @@ class Basis:
 
     def may_resolve(self, weight: float, C: float) -> bool:
         """Before a pass: whether the penalty shrinks every direction that rounding could hide."""
-        m = len(self.landmarks)
-        pivots = self.root.diagonal()[:m] ** 2
-        return bool(pivots.min() / C >= 1e-3 * self._rounding * weight * pivots.max() ** 2)
+        root = self.root[: len(self.landmarks), : len(self.landmarks)]
+        column_size = weight * (root @ root.T).var(axis=0).mean()
+        return bool(root.diagonal().min() ** 2 / C >= 1e-3 * self._rounding * column_size)
 
     def has_resolved(self, gram: np.ndarray, C: float) -> bool:
-        """After a pass: whether as much rounding again moves the fit by under 1% of its residual."""
+        """After a pass: whether as much rounding again moves the fit by under 0.5% of its residual."""
         fit, rougher = self.solve(gram, [C]), self.solve(self._floored(gram), [C])
         change = (fit - rougher)[:, 0]
-        return bool(change @ gram[:-1, :-1] @ change <= 1e-4 * squared_errors(gram, fit)[0])
+        return bool(change @ gram[:-1, :-1] @ change <= 0.005**2 * squared_errors(gram, fit)[0])
 
     @property
     def _rounding(self) -> float:
@@ -121,7 +123,7 @@ class Basis:
         m = len(self.landmarks)
         slopes = np.zeros(self.landmarks.shape[1])
         slopes[self.linear] = coefficients[m:-1]
-        intercept = self.level + coefficients[-1] - self.centre @ coefficients[m:-1]
+        intercept = self.level + coefficients[-1] - self.centre @ coefficients[:-1]
         return Expansion(self.kernel, self.landmarks, coefficients[:m], slopes, float(intercept))
 
 
@@ -158,9 +160,8 @@ def total_weight(gram: np.ndarray) -> float:
     return float(gram[-2, -2])
 
 
-def _independent(kernel: Kernel, landmarks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _independent(kernel: Kernel, K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Indices of a numerically independent subset, and the Cholesky factor of its kernel matrix."""
-    K = kernel(landmarks)
     if not kernel.positive_definite:
         # The penalty must be a norm: flip the negative eigenvalues.
         values, vectors = np.linalg.eigh(K)

@@ -24,6 +24,7 @@ def open_store(path: str | PathLike[str]) -> xr.Dataset:
         ``load(meter, time)`` as a Dask array with NaN for gaps, each covariate on ``time``, and
         each meter attribute as a coordinate on ``meter``. ``time`` is the start of the interval
         in UTC, over the span of the readings. ``attrs`` has the ``timezone``, ``step`` and ``unit``.
+        Write ``dataset["load"]``, because ``dataset.load`` is a method of xarray's.
     """
     store = Store(path)
     grid, first, stop = store.grid, store.first, store.stop

@@ -1,6 +1,8 @@
 """Fitting a fleet into a model version. `train` publishes the result, and `backtest` only uses it."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
@@ -14,7 +16,7 @@ from dkernel.cluster.runner import Runner
 from dkernel.errors import InputError
 from dkernel.forecasting.hierarchy import contributions
 from dkernel.forecasting.kinds.base import Kind, State
-from dkernel.forecasting.meter import MeterModel, fit_meter, meter_hash, meter_rng, unfit_reason
+from dkernel.forecasting.meter import MeterModel, fit_meter, meter_hash, meter_rng, training_load
 from dkernel.store.arrays import digest
 from dkernel.store.bundle import read_bundle, write_bundle
 from dkernel.store.manifest import CHUNK_METERS
@@ -23,6 +25,7 @@ from dkernel.store.versions import Version
 from dkernel.workflows.fleet import Batch, Fleet, Window
 from dkernel.workflows.sums import GroupSums
 
+_MOST_PART_TASKS = 2000  # With more, the batches fill a cluster by themselves.
 _PACKAGES = ("dkernel", "numpy", "scipy", "pandas", "scikit-learn", "zarr", "distributed", "holidays")
 
 
@@ -61,7 +64,10 @@ def fit_fleet(fleet: Fleet, window: Window, work: Path, runner: Runner) -> Versi
     shared = _fit_shared(fleet, stage, runner)
     size = fleet.batch_size(len(meters))
     batches = fleet.batches(size)
-    runner.run("fit meters", partial(_fit_meters, stage, shared), batches)
+    n_parts = stage.kind.n_parts(fleet.grid)
+    n_parts = n_parts if n_parts > 1 and len(batches) * n_parts <= _MOST_PART_TASKS else 0
+    runner.run("fit parts", partial(_fit_part, stage), [(batch, part) for batch in batches for part in range(n_parts)])
+    runner.run("fit meters", partial(_fit_meters, stage, shared, n_parts), batches)
 
     sums, statuses, failures = GroupSums(fleet.groups, len(meters)), Counter[str](), dict[str, str]()
     profiles, n_profiles = np.zeros((2, fleet.grid.slots)), 0
@@ -123,20 +129,23 @@ def _fit_shared(fleet: Fleet, stage: _Stage, runner: Runner) -> str | None:
     return runner.run("fit the fleet", partial(_fit_samples, stage), [[path for path, _, _ in items]])[0]
 
 
+@contextmanager
+def _left_to_the_meters_own_fit() -> Iterator[None]:
+    """Skip a meter that gives trouble in an early stage: its own fit meets the same, and records it."""
+    with suppress(Exception), np.errstate(over="raise"):
+        yield
+
+
 def _sample(stage: _Stage, n_rows: int, item: tuple[Path, LoadSlice, dict[str, int]]) -> None:
     path, loads, rows = item
     if path.exists():
         return
     plan, readings, samples = stage.window.plan, stage.window.read(loads), []
     for meter, row in rows.items():
-        if not unfit_reason(readings[row], plan):
-            try:
-                with np.errstate(over="raise"):
-                    samples.append(
-                        [meter, stage.kind.sample(readings[row], plan, n_rows, meter_rng(stage.seed, meter))]
-                    )
-            except Exception:  # The meter's own fit meets the same trouble, and records it.
-                continue
+        load, unfit = training_load(readings[row], plan)
+        if not unfit:
+            with _left_to_the_meters_own_fit():
+                samples.append([meter, stage.kind.sample(load, plan, n_rows, meter_rng(stage.seed, meter))])
     write_bundle(path, samples)
 
 
@@ -151,16 +160,32 @@ def _fit_samples(stage: _Stage, paths: list[Path]) -> str | None:
     return name
 
 
-def _fit_meters(stage: _Stage, shared_name: str | None, batch: Batch) -> None:
+def _fit_part(stage: _Stage, item: tuple[Batch, int]) -> None:
+    batch, part = item
+    target = stage.work / f"part-{batch.number}-{part}"
+    if target.exists():
+        return
+    plan, states = stage.window.plan, {}
+    for row, (meter, readings) in enumerate(zip(batch.ids, stage.window.read(batch.loads), strict=True)):
+        load, unfit = training_load(readings, plan)
+        if not unfit:
+            with _left_to_the_meters_own_fit():
+                states[str(row)] = stage.kind.fit_part(
+                    part, load, plan, meter_rng(stage.seed, meter).spawn(part + 1)[part]
+                )
+    write_bundle(target, states)
+
+
+def _fit_meters(stage: _Stage, shared_name: str | None, n_parts: int, batch: Batch) -> None:
     summary = stage.work / f"summary-{batch.number}"
     if summary.exists() and (stage.model / f"meters-{batch.number}").exists():
         return
     plan, loads = stage.window.plan, stage.window.read(batch.loads)
     shared = _read_shared(stage.model, shared_name)
-    models = [
-        fit_meter(stage.kind, load, plan, meter_rng(stage.seed, meter), shared)
-        for meter, load in zip(batch.ids, loads, strict=True)
-    ]
+    by_part, models = [read_bundle(stage.work / f"part-{batch.number}-{part}") for part in range(n_parts)], []
+    for row, (meter, load) in enumerate(zip(batch.ids, loads, strict=True)):
+        parts = [states[str(row)] for states in by_part] if all(str(row) in states for states in by_part) else []
+        models.append(fit_meter(stage.kind, load, plan, meter_rng(stage.seed, meter), shared, parts=parts))
     _write_models(stage.model / f"meters-{batch.number}", batch.ids, models)
     profiles = [model.profile for model in models if model.profile is not None]
     content = {

@@ -1,6 +1,6 @@
 """A job's view of a store: its batches of meters, its groups, and the windows that tasks read."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Self
 
@@ -47,6 +47,7 @@ class Window:
     region: str | None
     horizon: Span
     delay: Span
+    quantiles: tuple[float, ...]
     origins: tuple[int, ...]
     training: bool
 
@@ -55,7 +56,7 @@ class Window:
         """The window ``first:stop`` under the settings of `job`."""
         grid, names = store.grid, job.data.covariates
         light = Manifest(grid.timezone, grid.step, grid.phase, covariates=store.manifest.covariates)
-        settings = (names, job.data.holidays, job.forecast.horizon, job.forecast.delay)
+        settings = (names, job.data.holidays, job.forecast.horizon, job.forecast.delay, job.forecast.quantiles)
         key = digest(str(store.path), repr(light))
         return cls(key, Store(store.path, light), first, stop, *settings, tuple(origins), training)
 
@@ -74,8 +75,10 @@ def _plan(window: Window) -> Plan:
     clock = Clock.over(window.store.grid, window.first, window.stop, window.region)
     covariates = {name: window.store.covariate(name, window.first, window.stop) for name in window.covariates}
     if window.training:
-        return Plan.training(clock, covariates, window.horizon, window.delay, window.origins[0])
-    return Plan.forecasting(clock, covariates, window.horizon, window.delay, np.array(window.origins))
+        plan = Plan.training(clock, covariates, window.horizon, window.delay, window.origins[0])
+    else:
+        plan = Plan.forecasting(clock, covariates, window.horizon, window.delay, np.array(window.origins))
+    return replace(plan, quantiles=window.quantiles)
 
 
 class Fleet:

@@ -21,7 +21,7 @@ from dkernel.tuning.folds import fold_edges
 
 _CS = (1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2)
 _LENGTHSCALES = (0.7, 1.0, 1.4)
-_FOLDS = 10
+_BLOCKS, _FOLDS = 10, 6  # the last six tenths of the rows are held out in turn
 _LINEAR_PENALTY = 5.0
 _FEW_LANDMARKS, _MANY_LANDMARKS = 128, 448
 _WORTH_MORE_LANDMARKS = 0.1  # the share of the squared error that the small model must remove
@@ -29,7 +29,8 @@ _WORTH_MORE_LANDMARKS = 0.1  # the share of the squared error that the small mod
 _FEWEST_POOLED_METERS = 4
 _POOLED_ROWS = 150_000
 _POOLED_LANDMARKS = 512
-_POOLED_FOLDS = 3
+# The fleet's rows share their days' weather, so they hold less evidence than their count suggests.
+_POOLED_CAUTION = 0.3
 
 # Relative lengthscales. The load's inputs are all in its standard deviations, and are left so.
 _WIDTHS = dict.fromkeys(("day_sin", "day_cos"), 0.6) | dict.fromkeys(
@@ -47,9 +48,17 @@ _WIDTHS = dict.fromkeys(("day_sin", "day_cos"), 0.6) | dict.fromkeys(
 _COVARIATE_WIDTHS = dict.fromkeys(("now", "hours", "day"), 0.6)
 # One meter has too few rows to bend in all of these directions too.
 _ONLY_LINEAR = (
-    *("before_last", "week", "long", "low", "median", "high", "slope", "latest", "near_usual", "near_last"),
-    *("near_weekday", "near_slow", "near_fast", "wide_usual", "wide_last", "wide_weekday"),
-    *("surprise_lasting", "surprise_before", "surprise_2days", "last_at_cutoff", "weekday_at_cutoff"),
+    *("before_last", "week", "low", "median", "high", "slope", "latest", "near_usual", "near_last"),
+    *("near_weekday", "near_fast", "wide_usual", "wide_last", "wide_weekday"),
+    *(
+        "surprise_lasting",
+        "share_3h",
+        "share_day",
+        "surprise_before",
+        "surprise_2days",
+        "last_at_cutoff",
+        "weekday_at_cutoff",
+    ),
 )
 
 
@@ -89,8 +98,8 @@ class Auto(Kind):
         X, y, weights = (np.concatenate([s[key] for s in samples])[order] for key in ("X", "y", "weights"))
         rows = Rows(samples[0]["names"], X, y, weights, order)
         basis = _basis(rows, _draw(rows, _POOLED_LANDMARKS, rng), 1.0, only_linear=())
-        trial = _Trial.run(basis, rows, _CS, _POOLED_FOLDS)
-        model = _fitted(basis, trial.gram, trial.best_C)
+        trial = _Trial.run(basis, rows, _CS)
+        model = _fitted(basis, trial.gram, trial.best_C * _POOLED_CAUTION)
         return {"model": pack(model), "bounds": input_bounds(X), "covariates": samples[0]["covariates"]}
 
     def fit(
@@ -106,6 +115,7 @@ class Auto(Kind):
             scaling = replace(scaling, covariates=shared["covariates"])
         rows = Rows.of(load, plan, scaling)
         rows = replace(rows, y=rows.y - _pooled(shared, rows.X))
+        held_out = None
         landmarks, search = _draw(rows, _MANY_LANDMARKS, rng), dict[str, list[Any]]()
         if tuned:
             basis = _basis(rows, landmarks[: tuned["n_landmarks"]], tuned["lengthscale"])
@@ -116,8 +126,13 @@ class Auto(Kind):
             basis, gram = best.basis, best.gram
             tuned = {"n_landmarks": count, "lengthscale": lengthscale, "C": best.best_C}
             search = _table(trials, scaling.std)
+            if plan.quantiles:
+                held_out = np.full(len(plan), np.nan)
+                held_out[rows.index] = load[plan.target[rows.index]] - best.held_out_errors(rows) * scaling.std
         model = _fitted(basis, gram, tuned["C"])
-        return Fit({"scaling": vars(scaling), "bounds": input_bounds(rows.X), "model": pack(model)}, tuned, search)
+        return Fit(
+            {"scaling": vars(scaling), "bounds": input_bounds(rows.X), "model": pack(model)}, tuned, search, held_out
+        )
 
     def predict(self, state: State, load: np.ndarray, plan: Plan, shared: State | None = None) -> np.ndarray:
         scaling = Scaling(**state["scaling"])
@@ -134,14 +149,25 @@ class _Trial:
     gram: np.ndarray
     Cs: np.ndarray
     errors: np.ndarray
+    folds: list[tuple[slice, np.ndarray]]
 
     @classmethod
-    def run(cls, basis: Basis, rows: Rows, Cs: Sequence[float], n_folds: int) -> "_Trial":
-        edges = fold_edges(len(rows.y), n_folds, "contiguous")
+    def run(cls, basis: Basis, rows: Rows, Cs: Sequence[float]) -> "_Trial":
+        """Forward-chaining folds, because a model that has seen the later weeks looks safer than it is."""
+        edges = np.append(0, fold_edges(len(rows.y), _BLOCKS, "contiguous")[-_FOLDS - 1 :])
         grams = block_grams(basis, rows.X, rows.y, rows.weights, edges)
-        errors = fold_errors(grams, fold_solutions(basis, grams, Cs, forward=False))
-        shares = np.add.reduceat(rows.weights, edges[:-1])
-        return cls(basis, np.sum(grams, axis=0), np.array(Cs), np.average(errors, axis=0, weights=shares))
+        solutions = fold_solutions(basis, grams, Cs, forward=True)
+        shares = np.add.reduceat(rows.weights, edges[1:-1])
+        errors = np.average(fold_errors(grams, solutions), axis=0, weights=shares)
+        folds = [(slice(edges[block], edges[block + 1]), fit) for block, fit in solutions.items()]
+        return cls(basis, np.sum(grams, axis=0), np.array(Cs), errors, folds)
+
+    def held_out_errors(self, rows: Rows) -> np.ndarray:
+        """Each row's error in the fold that held it out, at the C nearest the chosen one; else NaN."""
+        nearest, errors = abs(np.log(self.Cs / self.best_C)).argmin(), np.full(len(rows.y), np.nan)
+        for block, fit in self.folds:
+            errors[block] = rows.y[block] - self.basis.expansion(fit[:, nearest])(rows.X[block])
+        return errors
 
     @property
     def best_C(self) -> float:
@@ -153,13 +179,15 @@ class _Trial:
 def _search(rows: Rows, landmarks: np.ndarray) -> dict[tuple[int, float], _Trial]:
     """Trials by landmark count and lengthscale. Only a series with structure to find gets a large one."""
     trials = {
-        (_FEW_LANDMARKS, width): _Trial.run(_basis(rows, landmarks[:_FEW_LANDMARKS], width), rows, _CS, _FOLDS)
+        (_FEW_LANDMARKS, width): _Trial.run(_basis(rows, landmarks[:_FEW_LANDMARKS], width), rows, _CS)
         for width in _LENGTHSCALES
     }
-    (_, width), best = min(trials.items(), key=lambda item: item[1].errors.min())
-    if best.errors.min() < (1 - _WORTH_MORE_LANDMARKS) * np.average(rows.y**2, weights=rows.weights):
-        Cs = [best.best_C * factor for factor in (0.2, 1, 5)]
-        trials[_MANY_LANDMARKS, width] = _Trial.run(_basis(rows, landmarks, width), rows, Cs, _FOLDS)
+    best = min(trials.values(), key=lambda trial: trial.errors.min())
+    held_out = slice(-len(rows.y) * _FOLDS // _BLOCKS, None)
+    error_without = np.average(rows.y[held_out] ** 2, weights=rows.weights[held_out])
+    if best.errors.min() < (1 - _WORTH_MORE_LANDMARKS) * error_without:
+        Cs = [best.best_C * factor for factor in (0.5, 2, 8)]
+        trials[_MANY_LANDMARKS, 1.0] = _Trial.run(_basis(rows, landmarks, 1.0), rows, Cs)
     return trials
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from dkernel.forecasting.lookback import MEMORY_DAYS
 from dkernel.forecasting.plan import Plan
+from dkernel.timegrid import Grid
 
 State = dict[str, Any]
 """A fitted model as plain data: numeric arrays and JSON values, in dicts and lists to any depth."""
@@ -30,11 +31,15 @@ class Fit:
         The hyper-parameters that the search chose, as JSON values.
     search : dict of list
         The search's table, by column: each hyper-parameter, and ``rmse`` in the load's unit.
+    held_out : ndarray of shape (n_rows,) or None
+        For a plan with quantiles, from a kind that has them cheaply: forecasts of the training
+        rows by models that had not seen them, with NaN where there is none. Never saved.
     """
 
     state: State
     tuned: dict[str, Any] = field(default_factory=dict)
     search: dict[str, list[Any]] = field(default_factory=dict)
+    held_out: np.ndarray | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +70,24 @@ class Kind(ABC):
     @abstractmethod
     def predict(self, state: State, load: np.ndarray, plan: Plan, shared: State | None = None) -> np.ndarray:
         """A forecast for each row of `plan`, from the readings before that row's cutoff."""
+
+    def refit(
+        self, previous: Fit, load: np.ndarray, plan: Plan, rng: np.random.Generator, shared: State | None = None
+    ) -> Fit:
+        """Bring a fit up to date with a window that has moved on, keeping its hyper-parameters."""
+        return self.fit(load, plan, rng, shared, previous.tuned)
+
+    def n_parts(self, grid: Grid) -> int:
+        """Into how many tasks a fit can be split, so that a few series still fill a cluster."""
+        return 1
+
+    def fit_part(self, part: int, load: np.ndarray, plan: Plan, rng: np.random.Generator) -> State:
+        """Tune and fit one of `n_parts`. Its `rng` is spawned from the one that `fit` would get."""
+        raise NotImplementedError
+
+    def join(self, parts: Sequence[State], load: np.ndarray, plan: Plan) -> Fit:
+        """The fit that `fit` would have made, from all of its parts."""
+        raise NotImplementedError
 
     def sample_sizes(self, n_meters: int, n_positions: int) -> tuple[int, int]:
         """How many meters `fit_shared` wants a sample of, and the rows of each. No meters, no sharing."""

@@ -30,7 +30,7 @@ class Scaling:
 
     def features(self, load: np.ndarray, plan: Plan) -> Features:
         """The inputs of each row of `plan`."""
-        return plan.derived(FeatureBuilder)((load - self.mean) / self.std, self.covariates)
+        return plan.derived(FeatureBuilder)((load - self.mean) / self.std, -self.mean / self.std, self.covariates)
 
     def restore(self, departure: np.ndarray, features: Features) -> np.ndarray:
         """The load that a predicted departure from the usual stands for."""

@@ -1,0 +1,36 @@
+# Each target sets up .venv first. Choose the interpreter with `make PYTHON=python3.12 test`.
+PYTHON ?= $(firstword $(foreach p,python3 python3.13 python3.12 python3.11,\
+	$(shell $(p) -c 'import sys; sys.version_info >= (3, 11) and print("$(p)")' 2>/dev/null)))
+VENV ?= .venv
+BIN := $(VENV)/bin
+.SECONDARY:
+.PHONY: demo test lint bench clean
+
+demo: $(VENV)/.with-test
+	$(BIN)/dkernel demo demo
+
+test: $(VENV)/.with-test
+	$(BIN)/pytest $(PYTEST_ARGS)
+
+lint: $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.with-bench
+	$(BIN)/python -m benchmarks
+
+clean:
+	rm -rf $(VENV) demo
+
+$(BIN)/uv:
+	@test -n "$(PYTHON)" || { echo "dkernel needs Python 3.11 or later. Name one with PYTHON=..."; exit 2; }
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet uv
+
+# uv installs in seconds. pip takes over where only it is set up to reach a package index.
+$(VENV)/.with-%: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable ".[$*]" \
+		|| $(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,24 @@
+"""The table ``[data]``."""
+
+from pydantic import field_validator
+
+from dkernel.forecasting.clock import holiday_calendar
+from dkernel.timegrid import DAY, Span
+from dkernel.workflows.sections.base import Length, Names, Section
+
+
+class Data(Section):
+    """``[data]``: what the models see."""
+
+    covariates: Names = ()
+    holidays: str | None = None
+    group_by: Names = ()
+    total: bool = False
+    window: Length = Span(1096 * DAY, local=True)
+
+    @field_validator("holidays")
+    @classmethod
+    def _known_region(cls, region: str | None) -> str | None:
+        if region:
+            holiday_calendar(region, range(0))
+        return region or None
