@@ -10,6 +10,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dkernel.errors import InputError as InputError
     from dkernel.models.fixed_size import FixedSizeLSSVR as FixedSizeLSSVR
+    from dkernel.models.lssvr import LSSVR as LSSVR
+    from dkernel.models.online_svr import OnlineSVR as OnlineSVR
+    from dkernel.models.quantile import KernelQuantileRegressor as KernelQuantileRegressor
+    from dkernel.models.reduced import ReducedLSSVR as ReducedLSSVR
+    from dkernel.models.svr import SVR as SVR
     from dkernel.store.dataset import open_store as open_store
     from dkernel.tuning.gram_search import GramSearchCV as GramSearchCV
     from dkernel.workflows.backtest import backtest as backtest
@@ -19,7 +24,15 @@ if TYPE_CHECKING:
     from dkernel.workflows.ingest import ingest as ingest
     from dkernel.workflows.inspect import inspect as inspect
     from dkernel.workflows.job import load_job as load_job
+    from dkernel.workflows.nightly import nightly as nightly
+    from dkernel.workflows.profiles import profiles as profiles
+    from dkernel.workflows.report import report as report
+    from dkernel.workflows.response import response as response
+    from dkernel.workflows.rollback import rollback as rollback
+    from dkernel.workflows.status import status as status
+    from dkernel.workflows.submit import submit as submit
     from dkernel.workflows.train import train as train
+    from dkernel.workflows.tune import tune as tune
 
 __version__ = "0.1.0"
 
@@ -37,6 +50,19 @@ _HOMES = {
     "load_job": "workflows.job",
     "open_store": "store.dataset",
     "train": "workflows.train",
+    "LSSVR": "models.lssvr",
+    "SVR": "models.svr",
+    "ReducedLSSVR": "models.reduced",
+    "OnlineSVR": "models.online_svr",
+    "KernelQuantileRegressor": "models.quantile",
+    "nightly": "workflows.nightly",
+    "status": "workflows.status",
+    "rollback": "workflows.rollback",
+    "submit": "workflows.submit",
+    "tune": "workflows.tune",
+    "response": "workflows.response",
+    "profiles": "workflows.profiles",
+    "report": "workflows.report",
 }
 
 __all__ = list(_HOMES)

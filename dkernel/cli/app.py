@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from dkernel import __version__
-from dkernel.cli import data, jobs
+from dkernel.cli import analysis, data, jobs, operations, tune
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -18,6 +18,9 @@ for command in (
     jobs.train,
     jobs.forecast,
     jobs.backtest,
+    *tune.COMMANDS,
+    *operations.COMMANDS,
+    *analysis.COMMANDS,
 ):
     app.command()(command)
 

@@ -15,6 +15,10 @@ from dkernel.workflows.sections.backtest import Backtest
 from dkernel.workflows.sections.base import Section
 from dkernel.workflows.sections.data import Data
 from dkernel.workflows.sections.forecast import Forecast
+from dkernel.workflows.sections.nightly import Nightly
+from dkernel.workflows.sections.profiles import Profiles
+from dkernel.workflows.sections.response import Response
+from dkernel.workflows.sections.tune import Tune
 from dkernel.workflows.settings import build, read_toml
 
 
@@ -29,6 +33,10 @@ class Job(Section):
     model: dict[str, Any] = Field(default_factory=dict)
     forecast: Forecast = Forecast()
     backtest: Backtest = Backtest()
+    nightly: Nightly = Nightly()
+    tune: Tune = Tune()
+    response: Response = Response()
+    profiles: Profiles = Profiles()
 
     @property
     def kind_name(self) -> str:
@@ -52,11 +60,19 @@ def load_job(job: JobLike) -> Job:
     path = Path(job)
     values = read_toml(path, "job file")
     try:
-        loaded = build(Job, values)
+        loaded = _anchored(build(Job, values), path.parent)
         _ = loaded.kind
-        store, output = ((path.parent / p.expanduser()).resolve() for p in (loaded.store, loaded.output))
-        if output.is_relative_to(store) or output.is_file():
-            raise InputError(f"output must be a folder outside the store, got {str(loaded.output)!r}.")
+        if loaded.output.is_relative_to(loaded.store) or loaded.output.is_file():
+            raise InputError(f"output must be a folder outside the store, got {values['output']!r}.")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return loaded.model_copy(update={"store": store, "output": output})
+    return loaded
+
+
+def _anchored(value: Any, folder: Path) -> Any:
+    """`value` with every path in it, at any depth, counted from `folder`."""
+    if isinstance(value, Section):
+        return value.model_copy(update={key: _anchored(item, folder) for key, item in value})
+    if isinstance(value, tuple):
+        return tuple(_anchored(item, folder) for item in value)
+    return (folder / value.expanduser()).resolve() if isinstance(value, Path) else value

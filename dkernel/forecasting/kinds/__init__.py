@@ -10,6 +10,20 @@ KINDS = {
     "auto": "auto.Auto",
     "fixed_size": "fixed_size.FixedSize",
     "profile": "simple.Profile",
+    "lssvr": "lssvr.Exact",
+    "svr": "lssvr.EpsilonSVR",
+    "reduced": "lssvr.Reduced",
+    "adaptive": "adaptive.Adaptive",
+    "narx": "narx.NARX",
+    "ar_narx": "narx.ARNARX",
+    "pl_narx": "narx.PLNARX",
+    "pl_ar_narx": "narx.PLARNARX",
+    "arx": "narx.ARX",
+    "ar": "narx.AR",
+    "persistence": "simple.Persistence",
+    "online_svr": "online_svr.Online",
+    "quantile": "quantile.Quantile",
+    "periodic_arx": "periodic_arx.PeriodicARX",
 }
 
 

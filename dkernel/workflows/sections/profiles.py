@@ -1,0 +1,7 @@
+"""The table ``[profiles]``."""
+
+from dkernel.workflows.sections.base import Section
+
+
+class Profiles(Section):
+    """``[profiles]``."""

@@ -1,0 +1,7 @@
+"""The table ``[response]``."""
+
+from dkernel.workflows.sections.base import Section
+
+
+class Response(Section):
+    """``[response]``."""
