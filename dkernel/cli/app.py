@@ -1,6 +1,7 @@
 """The table of commands."""
 
 import logging
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -10,7 +11,7 @@ from dkernel.cli import analysis, data, jobs, operations, tune
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-for command in (
+_COMMANDS: tuple[Callable[..., None], ...] = (
     jobs.demo,
     data.ingest,
     data.inspect,
@@ -21,7 +22,8 @@ for command in (
     *tune.COMMANDS,
     *operations.COMMANDS,
     *analysis.COMMANDS,
-):
+)
+for command in _COMMANDS:
     app.command()(command)
 
 
