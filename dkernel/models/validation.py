@@ -1,5 +1,6 @@
 """Checks of the arguments that the estimators share."""
 
+from collections.abc import Sequence
 from numbers import Real
 
 import numpy as np
@@ -49,3 +50,21 @@ def check_rng(random_state: RandomState) -> np.random.Generator:
     if isinstance(random_state, np.random.Generator):
         return random_state
     return np.random.default_rng(check_random_state(random_state).randint(2**31))
+
+
+def check_linear(linear: bool | Sequence[int], n_features: int) -> np.ndarray:
+    """The sorted positions of the features that the parameter `linear` names."""
+    if isinstance(linear, bool | np.bool_):
+        return np.arange(n_features if linear else 0)
+    try:
+        return np.unique(np.arange(n_features)[list(linear)])
+    except (IndexError, TypeError):
+        raise ValueError(
+            f"linear must be True, False or positions among the {n_features} features; got {linear!r}."
+        ) from None
+
+
+def check_choice(value: object, name: str, choices: Sequence[object]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
