@@ -13,6 +13,7 @@ import numpy as np
 
 from dkernel.forecasting.kinds.base import Fit, Kind, State
 from dkernel.forecasting.kinds.direct import Rows, Scaling, input_bounds, pack, unpack
+from dkernel.forecasting.kinds.update import can_update, record_seen, sampled_plan, stepped
 from dkernel.forecasting.plan import Plan
 from dkernel.kernels import RBF
 from dkernel.solvers.cross_validation import block_grams, fold_errors, fold_solutions
@@ -129,10 +130,28 @@ class Auto(Kind):
             if plan.quantiles:
                 held_out = np.full(len(plan), np.nan)
                 held_out[rows.index] = load[plan.target[rows.index]] - best.held_out_errors(rows) * scaling.std
-        model = _fitted(basis, gram, tuned["C"])
-        return Fit(
-            {"scaling": vars(scaling), "bounds": input_bounds(rows.X), "model": pack(model)}, tuned, search, held_out
-        )
+        model = pack(_fitted(basis, gram, tuned["C"]))
+        state = {"scaling": vars(scaling), "bounds": input_bounds(rows.X), "model": model}
+        return Fit(state | {"seen": record_seen(load, plan)}, tuned, search, held_out)
+
+    def refit(
+        self, previous: Fit, load: np.ndarray, plan: Plan, rng: np.random.Generator, shared: State | None = None
+    ) -> Fit:
+        state = previous.state
+        if not can_update(state["seen"], load, plan):
+            return self.fit(load, plan, rng, shared, previous.tuned)
+        model, since = unpack(state["model"]), state["seen"]["stop"] - plan.clock.first
+        sample, stride = sampled_plan(plan, since, previous.tuned["n_landmarks"] + len(model.slopes))
+        rows = Rows.of(load, sample, Scaling(**state["scaling"]), fewest_days=0)
+        new = sample.target[rows.index] >= since
+        if new.any():
+            errors = np.zeros(len(new))
+            errors[new] = rows.y[new] - model(rows.X[new]) - _pooled(shared, rows.X[new])
+            weights = rows.weights * np.where(new, 1, stride)
+            model = stepped(model, rows.X, errors, weights, previous.tuned["C"], _LINEAR_PENALTY)
+            (low, high), (new_low, new_high) = state["bounds"], input_bounds(rows.X)
+            state = state | {"model": pack(model), "bounds": np.stack([np.fmin(low, new_low), np.fmax(high, new_high)])}
+        return Fit(state | {"seen": record_seen(load, plan, state["seen"])}, previous.tuned)
 
     def predict(self, state: State, load: np.ndarray, plan: Plan, shared: State | None = None) -> np.ndarray:
         scaling = Scaling(**state["scaling"])

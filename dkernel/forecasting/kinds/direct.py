@@ -60,7 +60,7 @@ class Rows:
     index: np.ndarray
 
     @classmethod
-    def of(cls, load: np.ndarray, plan: Plan, scaling: Scaling) -> Self:
+    def of(cls, load: np.ndarray, plan: Plan, scaling: Scaling, fewest_days: int = _FEWEST_DAYS) -> Self:
         """The rows of `plan` that have a reading, their covariates, and some history behind them."""
         slots = plan.clock.grid.slots
         history = np.concatenate([[0], np.cumsum(~np.isnan(load))])[plan.cutoff]
@@ -68,7 +68,7 @@ class Rows:
         for values in plan.covariates.values():
             usable &= ~np.isnan(values[plan.target])
         index = np.flatnonzero(usable)
-        if len(index) < _FEWEST_DAYS * slots:
+        if len(index) <= fewest_days * slots:
             raise TooFewReadings
         features = scaling.features(load, plan)
         y = (load[plan.target[index]] - scaling.mean) / scaling.std - features.usual[index]
