@@ -1,10 +1,11 @@
 """`dkernel demo`: the whole main job on a generated fleet."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet
 from distributed import Client
 
 from dkernel.cluster.runner import Progress
@@ -14,6 +15,8 @@ from dkernel.workflows.backtest import BacktestResult, backtest
 from dkernel.workflows.clusters import ClusterFile, running
 from dkernel.workflows.forecast import ForecastResult, forecast
 from dkernel.workflows.ingest import ingest
+from dkernel.workflows.report import ReportResult, report
+from dkernel.workflows.tables import write_tables
 from dkernel.workflows.train import TrainResult, train
 
 _TIMEZONE = "Europe/London"
@@ -50,6 +53,7 @@ class DemoResult:
     backtest: BacktestResult
     train: TrainResult
     forecast: ForecastResult
+    report: ReportResult
 
 
 def demo(
@@ -60,7 +64,7 @@ def demo(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> DemoResult:
-    """Generate meter files in `folder`, then ingest, backtest, train and forecast them.
+    """Generate meter files in `folder`, then ingest, backtest, train and forecast them, and write a report.
 
     The folder must be new, empty or an earlier demo's. See `train` for the other parameters.
     """
@@ -70,8 +74,10 @@ def demo(
     with running(client, cluster, workers, progress) as runner:
         tested = backtest(job, client=runner.client, progress=progress)
         trained = train(job, client=runner.client, progress=progress)
-        ahead = forecast(job, output=home / "forecast.csv", client=runner.client, progress=progress)
-    return DemoResult(job, tested, trained, ahead)
+        ahead = forecast(job, client=runner.client, progress=progress)
+    write_tables(home / "forecast.csv", [pyarrow.parquet.read_table(ahead.path)], _TIMEZONE)
+    written = report(job, title="Load report: a generated fleet")
+    return DemoResult(job, tested, trained, replace(ahead, path=home / "forecast.csv"), written)
 
 
 def _claim(home: Path) -> Path:

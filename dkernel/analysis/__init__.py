@@ -1,0 +1,1 @@
+"""What explains a fleet: the response of load to a covariate, and clusters of daily profiles."""

@@ -1,0 +1,56 @@
+"""`dkernel report`: one HTML file of what a job has produced so far."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+from dkernel.errors import InputError
+from dkernel.plots.page import Page
+from dkernel.store.atomic import draft
+from dkernel.workflows.fleet import Fleet
+from dkernel.workflows.job import JobLike, load_job
+from dkernel.workflows.reporting import accuracy, fleet
+from dkernel.workflows.reporting.sources import Sources
+
+_SECTIONS = (
+    fleet.summary,
+    fleet.forecast,
+    accuracy.backtest,
+    fleet.fallbacks,
+    fleet.quality,
+    accuracy.search,
+)
+_COMMANDS = {"Forecast": "forecast", "Backtest": "backtest"}
+
+
+@dataclass(frozen=True)
+class ReportResult:
+    """A written report, and the titles of its sections."""
+
+    path: Path
+    sections: list[str]
+
+
+def report(job: JobLike, output: str | PathLike[str] | None = None, *, title: str | None = None) -> ReportResult:
+    """Write one HTML file that needs no network, from whatever is in the job's output folder.
+
+    It fits nothing and needs no cluster.
+
+    Parameters
+    ----------
+    job : path or Job
+    output : path, default=report.html in the job's output folder
+    title : str, default=one that names the store
+    """
+    job = load_job(job)
+    target = job.output / "report.html" if output is None else Path(output).absolute()
+    if target.suffix.lower() not in (".html", ".htm") or target.is_dir():
+        raise InputError(f"--output must be a file that ends in .html, got {str(target)!r}.")
+    sources, page = Sources(Fleet(job)), Page(title or f"Load report: {job.store.stem}")
+    for write in _SECTIONS:
+        write(page, sources)
+    if absent := [f"dkernel {command}" for section, command in _COMMANDS.items() if section not in page.sections]:
+        page.say(f"More sections appear once these have written to the job's output folder: {', '.join(absent)}.")
+    with draft(target) as path:
+        path.write_text(page.html(), encoding="utf-8")
+    return ReportResult(target, page.sections)

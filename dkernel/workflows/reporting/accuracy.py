@@ -1,0 +1,86 @@
+"""The sections on accuracy: the backtest, calibration and the search."""
+
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from dkernel.plots.errors import ErrorSums
+from dkernel.plots.page import Page
+from dkernel.report import forecasts as plots
+from dkernel.workflows.fitting import read_models
+from dkernel.workflows.reporting.sources import Sources, pieces
+
+_DAYS_SHOWN = pd.Timedelta(days=5)
+
+
+def backtest(page: Page, sources: Sources) -> None:
+    """Errors by lead time and against the baselines, the worst meters, and calibration."""
+    if (scores := sources.scores) is None:
+        return
+    meters = scores[scores["level"] == "meter"]
+    worst = meters.dropna(subset="skill_week_mean").sort_values("skill_week_mean", kind="stable")
+    groups = scores.index[scores["level"] == "group"].tolist()
+    figures = [(plots.skill(scores), "Skill: right of the line, the model beats the baseline.")]
+    errors = ErrorSums()
+    if path := sources.path("backtest.parquet"):
+        rows = _scan(path, errors, groups, [*sources.featured, *worst.index[:1]])
+        figures.append((plots.error_by_horizon(errors, unit=sources.unit), "All meters' errors together."))
+        # One silent meter leaves a group with no readings to draw.
+        known = rows["actual"].notna().groupby(rows["meter"]).mean()
+        captions = dict.fromkeys(
+            [n for n in sources.featured if known.get(n, 0) > 0.5][:1], "The backtest's last days."
+        )
+        captions |= dict.fromkeys(known.index.intersection(worst.index[:1]), "The meter with the least skill.")
+        draw = partial(plots.fan, timezone=sources.grid.timezone, unit=sources.unit)
+        figures += [(draw(rows, name), caption) for name, caption in captions.items()]
+    page.section("Backtest")
+    page.figures(figures)
+    median = meters.median(numeric_only=True).to_frame(f"median of {len(meters):,} meters").T
+    page.table("Scores", _scores(pd.concat([median, scores.loc[groups[::-1]]]), sources.unit))
+    page.table("Worst meters, by skill against the 7-day mean", _scores(worst[:10], sources.unit))
+
+    if (shares := errors.shares_below()).size:
+        page.section("Calibration")
+        if len(shares) > 1:
+            page.say(
+                f"The band from the {100 * shares.index[0]:g}% to the {100 * shares.index[-1]:g}% quantile held "
+                f"{shares.iloc[-1] - shares.iloc[0]:.1%} of the meters' readings in the backtest."
+            )
+        page.figures([(plots.calibration(errors), "All meters' readings together.")])
+
+
+def search(page: Page, sources: Sources) -> None:
+    """The held-out error of the hyper-parameters that were tried."""
+    if (version := sources.version) is None:
+        return
+    bundles = [f"groups-{version.record['groups'][n]}" for n in sources.featured[:1] if n in version.record["groups"]]
+    figures = []
+    for bundle in [*bundles, "meters-0"]:
+        models = read_models(version.path / bundle)[0]
+        searched = [name for name in [*sources.featured, *models] if name in models and models[name].search]
+        for name in searched[:1]:
+            table = pd.DataFrame(models[name].search).dropna(subset="rmse")
+            if len(table) and table.select_dtypes("number").shape[1] > 1:
+                figures.append((plots.search_surface(table, unit=sources.unit), f"{name}, in {version.name}."))
+    if figures:
+        page.section("Search")
+        page.say("The error on held-out readings of each setting that was tried. The star marks the lowest.")
+        page.figures(figures)
+
+
+def _scan(path: Path, errors: ErrorSums, groups: list[str], shown: list[str]) -> pd.DataFrame:
+    """Add the meters' rows to `errors`, and return the last days of the series `shown`."""
+    kept = []
+    for piece in pieces(path):
+        errors.add(piece[~piece["meter"].isin(groups)])
+        kept.append(piece[piece["meter"].isin(shown)])
+    rows = pd.concat(kept)
+    return rows[rows["time"] > rows["time"].max() - _DAYS_SHOWN]
+
+
+def _scores(scores: pd.DataFrame, unit: str | None) -> pd.DataFrame:
+    unit = f" ({unit})" if unit else ""
+    names = {"mae": f"MAE{unit}", "rmse": f"RMSE{unit}", "mase": "MASE", "mape": "MAPE (%)"}
+    skills = {f"vs {name} (%)": (100 * scores[column]).round(1) for column, name in plots.BASELINE_NAMES.items()}
+    return scores[list(names)].rename(columns=names).assign(**skills).reset_index(names="series")

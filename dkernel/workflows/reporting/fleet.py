@@ -1,0 +1,86 @@
+"""The sections on the fleet: its summary, its latest forecast, its fallbacks and its data."""
+
+from functools import partial
+
+import pandas as pd
+
+from dkernel.forecasting.meter import RECENT_DAYS, SOURCES
+from dkernel.plots.forecasts import fan
+from dkernel.plots.page import Page
+from dkernel.timegrid import Span
+from dkernel.workflows.reporting.sources import QUALITY_DAYS, Sources, pieces, rows_for
+
+_DAYS_BEFORE_ORIGIN = 3
+
+
+def summary(page: Page, sources: Sources) -> None:
+    """The figures to read first."""
+    store, grid, version, scores = sources.store, sources.grid, sources.version, sources.scores
+    figures: dict[str, object] = {"Meters": len(store.meters)}
+    if version:
+        figures["With a model"] = version.record["statuses"].get("fitted", 0)
+    figures["Stale"] = int(sources.quality["stale"].sum())
+    figures[f"Missing, last {QUALITY_DAYS} days"] = f"{sources.quality['missing'].mean():.1%}"
+    if scores is not None:
+        meters = scores[scores["level"] == "meter"]
+        figures["Median MASE"] = meters["mase"].median()
+        if (skills := meters["skill_week_mean"].dropna()).size:
+            figures["Skill vs 7-day mean"] = f"{skills.median():+.1%}"
+    page.section("Fleet")
+    page.headlines(figures)
+    page.say(
+        f"Readings every {Span(grid.step)} from {grid.time(store.first):%Y-%m-%d %H:%M} to "
+        f"{grid.time(store.stop):%Y-%m-%d %H:%M}. All times are local to {grid.timezone}. "
+        + (
+            f"Version {version.name}, of kind {version.record['job']['model'].get('kind', 'auto')}, was fitted on "
+            f"readings up to {grid.time(version.record['stop']):%Y-%m-%d %H:%M}."
+            if version
+            else "No model has been trained yet."
+        )
+    )
+
+
+def forecast(page: Page, sources: Sources) -> None:
+    """The latest forecast, after the readings that led up to it."""
+    if sources.forecast is None or (table := rows_for(sources.forecast, sources.featured)).empty:
+        return
+    grid, origin = sources.grid, table["origin"].iloc[0].tz_convert(sources.grid.timezone)
+    names = [name for name in sources.featured if (table["meter"] == name).any()][:4]
+    first, last = (int(time.timestamp() - grid.phase) // grid.step for time in (origin, table["time"].max()))
+    readings = sources.readings(names, first - _DAYS_BEFORE_ORIGIN * grid.slots, last + 1)
+    page.section("Forecast")
+    page.say(f"From {origin:%Y-%m-%d %H:%M}. A group's readings leave out its silent meters; its forecast does not.")
+    draw = partial(fan, timezone=sources.grid.timezone, unit=sources.unit)
+    page.figures([(draw(table, name, readings=readings[name]), "") for name in names])
+
+
+def fallbacks(page: Page, sources: Sources) -> None:
+    """The meters that no model serves, and why."""
+    if sources.version is None:
+        return
+    record = sources.version.record
+    page.section("Fallbacks")
+    statuses = ", ".join(f"{count:,} {status}" for status, count in record["statuses"].items())
+    page.say(f"Meters in training: {statuses}. A meter without a model is forecast from a simple profile.")
+    page.table("Fits that failed", pd.DataFrame(record["failures"].items(), columns=["meter", "reason"]))
+    if sources.forecast is not None:
+        fallen = [source for source in SOURCES if ":" in source]
+        parts = pieces(sources.forecast, ["meter", "source"])
+        rows = pd.concat(part[part["source"].isin(fallen)].drop_duplicates() for part in parts)
+        page.table("Fallbacks in the latest forecast", rows.drop_duplicates().sort_values("source", kind="stable"))
+
+
+def quality(page: Page, sources: Sources) -> None:
+    """The meters with the most gaps and suspect readings."""
+    table = sources.quality
+    trouble = (table["missing"] + table["flagged"]).sort_values(ascending=False, kind="stable")
+    page.section("Data quality")
+    page.say(
+        f"Of {len(table):,} meters in the last {QUALITY_DAYS} days: {(table['missing'] > 0).sum():,} with gaps, "
+        f"{(table['flagged'] > 0).sum():,} with flagged readings that training leaves out, and "
+        f"{(table['negative'] > 0).sum():,} with negative readings. Stale means no reading in {RECENT_DAYS} days. "
+        "The command dkernel inspect covers the whole history."
+    )
+    worst = table.loc[trouble.index[trouble > 0]]
+    shares = 100 * worst[["missing", "flagged", "negative"]].add_suffix(" (%)")
+    page.table("Most affected", shares.assign(stale=worst["stale"].map({True: "yes", False: ""})).reset_index(), 10)

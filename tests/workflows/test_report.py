@@ -1,0 +1,98 @@
+import os
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+import dkernel
+from dkernel import InputError
+from dkernel.forecasting.synthetic import generate_fleet
+from tests.helpers import make_job, make_store
+
+MARKUP, MATHS = "</text><script>document.title='x'</script>", r"$\frac{$ & 計"
+JOB = """
+[data]
+covariates = ["temperature"]
+group_by = ["tariff"]
+total = true
+[model]
+kind = "fixed_size"
+n_landmarks = 16
+n_folds = 2
+"""
+
+
+class Document(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href", "xlink:href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    fleet = generate_fleet(5, "2024-05-01", "2024-06-01", "Asia/Tokyo")
+    fleet.loads.iloc[-500:, 4] = np.nan
+    names = {"0001": MARKUP, "0005": "<b>silent</b>"}
+    meters = fleet.meters.assign(tariff=MATHS).rename(index=names)
+    return make_store(tmp_path_factory.mktemp("fleet"), fleet.loads.rename(columns=names), fleet.weather, meters)
+
+
+@pytest.fixture(scope="module")
+def written(store, client):
+    job = make_job(store.parent, JOB)
+    for command in (dkernel.train, dkernel.forecast, dkernel.backtest):
+        command(job, client=client)
+    return dkernel.report(job)
+
+
+def test_a_report_has_a_section_for_each_result_and_the_fleet_first(written):
+    assert written.sections == ["Fleet", "Forecast", "Backtest", "Fallbacks", "Data quality", "Search"]
+    text = Document(written.path.read_text("utf-8")).text
+    assert all(words in text for words in ("Local time (Asia/Tokyo)", "profile:stale", "Worst meters", "v0001"))
+
+
+def test_users_text_stays_text_and_nothing_comes_from_outside(written):
+    source = written.path.read_text("utf-8")
+    page = Document(source)
+    assert not {"script", "b", "link", "iframe"} & set(page.tags)
+    assert all(name in page.text for name in (MARKUP, f"tariff={MATHS}", "<b>silent</b>"))
+    assert all(link.startswith(("#", "data:")) for link in page.links)
+    assert not re.search("https?://", source)
+
+
+def test_a_job_that_has_run_nothing_gets_a_report_of_its_data(store, tmp_path):
+    result = dkernel.report(make_job(store.parent, name="fresh"), tmp_path / "fresh.html")
+    assert result.sections == ["Fleet", "Data quality"]
+    assert "No model has been trained yet" in result.path.read_text("utf-8")
+
+
+def test_an_output_that_is_not_html_is_refused(store):
+    with pytest.raises(InputError, match=r"ends in \.html"):
+        dkernel.report(make_job(store.parent, name="fresh"), store.parent / "fresh.toml")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
+def test_chromium_draws_every_plot_and_runs_no_script(written, tmp_path):
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
+    flags += " disable-sync dump-dom window-size=1200,1500" + " no-sandbox" * (os.geteuid() == 0)
+    paths = [f"--user-data-dir={tmp_path / 'profile'}", f"--screenshot={tmp_path / 'page.png'}", written.path.as_uri()]
+    command = ["chromium", *(f"--{flag}" for flag in flags.split()), *paths]
+    dom = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=180).stdout
+    assert "<title>Load report: fleet</title>" in dom
+    assert "script" not in Document(dom).tags
+    assert dom.count("<svg") == written.path.read_text("utf-8").count("<svg") >= 8
+    below_the_links = imread(tmp_path / "page.png")[200:, :, :3]
+    assert (abs(below_the_links - np.array([0x1F, 0x6F, 0xB2]) / 255).max(axis=2) < 0.05).sum() > 1000
