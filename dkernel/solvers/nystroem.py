@@ -13,10 +13,13 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import block_diag, lapack, solve_triangular
 
 from dkernel.kernels.base import Kernel, row_blocks
 from dkernel.solvers.ridge import ridge_path
+
+_LEADING_LANDMARKS = 32
+_NEAR_DEPENDENT = 0.01
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,9 @@ class Basis:
         Subtracted from the columns and from the target, so that their means cost no digits.
     root : ndarray
         Lower Cholesky factor of the penalty on the leading columns. The rest are unpenalised.
+    explained : ndarray of shape (n_landmarks − k, k)
+        How the first k landmarks' columns explain the others, which keep only the remainder. The
+        model is the same, but near-equal columns no longer drown in float32's rounding. Often k = 0.
     """
 
     kernel: Kernel
@@ -43,6 +49,7 @@ class Basis:
     centre: np.ndarray
     level: float
     root: np.ndarray
+    explained: np.ndarray
 
     @classmethod
     def build(
@@ -59,10 +66,16 @@ class Basis:
         landmarks, columns = landmarks.astype(dtype), np.asarray(linear, dtype=np.intp)
         K = kernel(landmarks.astype(np.float64))
         kept, root = _independent(kernel, K)
+        columns_at_landmarks, explained = K[:, kept], np.empty((len(kept), 0))
+        k, pivots = _LEADING_LANDMARKS, root.diagonal() ** 2
+        if landmarks.dtype == np.float32 and len(kept) > k and pivots.min() < _NEAR_DEPENDENT * pivots.max():
+            explained = solve_triangular(root[:k, :k], root[k:, :k].T, lower=True, trans="T").T
+            columns_at_landmarks[:, k:] -= columns_at_landmarks[:, :k] @ explained.T
+            root[k:, :k] = 0  # The remainders are orthogonal to the first k under the kernel.
         if linear_penalty > 0 and columns.size:
             root = block_diag(root, np.sqrt(linear_penalty) * np.eye(columns.size))
-        centre = np.hstack([K[:, kept], landmarks[:, columns]]).mean(axis=0).astype(dtype)
-        return cls(kernel, landmarks[kept], columns, centre, level, np.asfortranarray(root))
+        centre = np.hstack([columns_at_landmarks, landmarks[:, columns]]).mean(axis=0).astype(dtype)
+        return cls(kernel, landmarks[kept], columns, centre, level, np.asfortranarray(root), explained.astype(dtype))
 
     @property
     def size(self) -> int:
@@ -84,6 +97,8 @@ class Basis:
             inputs = X[rows].astype(dtype, copy=False)
             block = buffer[: width * len(inputs)].reshape(width, -1)
             fill(inputs, block[:m].T)
+            if k := self.explained.shape[1]:
+                block[k:m] -= self.explained @ block[:k]
             block[m:-2] = inputs.T[self.linear]
             block[:-2] -= self.centre[:, None]
             block[-2], block[-1] = 1, y[rows] - self.level
@@ -97,16 +112,22 @@ class Basis:
         return ridge_path(self._floored(gram)[:-1, :-1], gram[:-1, -1], self.root, 1 / np.asarray(Cs, dtype=float))
 
     def may_resolve(self, weight: float, C: float) -> bool:
-        """Before a pass: whether the penalty shrinks every direction that rounding could hide."""
-        root = self.root[: len(self.landmarks), : len(self.landmarks)]
-        column_size = weight * (root @ root.T).var(axis=0).mean()
-        return bool(root.diagonal().min() ** 2 / C >= 1e-3 * self._rounding * column_size)
+        """Before a pass: whether the weakest direction is strong enough for `has_resolved` to notice it."""
+        m, k = len(self.landmarks), self.explained.shape[1]
+        noise = (np.finfo(self.landmarks.dtype).eps * self.root[0, 0] ** 2) ** 2
+
+        def stands_clear(root: np.ndarray) -> bool:
+            pivot, variance = root.diagonal().min() ** 2, (root @ root.T).var(axis=0).mean()
+            return pivot / C + weight * pivot**2 / m >= 0.01 * weight * (self._rounding * variance + noise)
+
+        return all(stands_clear(self.root[part, part]) for part in (slice(k), slice(k, m)) if part.stop)
 
     def has_resolved(self, gram: np.ndarray, C: float) -> bool:
-        """After a pass: whether as much rounding again moves the fit by under 0.5% of its residual."""
+        """After a pass: whether as much rounding again moves the fit by under 1% of its residual."""
         fit, rougher = self.solve(gram, [C]), self.solve(self._floored(gram), [C])
-        change = (fit - rougher)[:, 0]
-        return bool(change @ gram[:-1, :-1] @ change <= 0.005**2 * squared_errors(gram, fit)[0])
+        change, error = (fit - rougher)[:, 0], squared_errors(gram, fit)[0]
+        is_measurable = error > 10 * self._rounding * gram[-1, -1]
+        return bool(is_measurable and change @ gram[:-1, :-1] @ change <= 0.01**2 * error)
 
     @property
     def _rounding(self) -> float:
@@ -120,11 +141,13 @@ class Basis:
 
     def expansion(self, coefficients: np.ndarray) -> "Expansion":
         """The function that one column of `solve` describes."""
-        m = len(self.landmarks)
+        m, k = len(self.landmarks), self.explained.shape[1]
+        weights = coefficients[:m].copy()
+        weights[:k] -= weights[k:] @ self.explained
         slopes = np.zeros(self.landmarks.shape[1])
         slopes[self.linear] = coefficients[m:-1]
         intercept = self.level + coefficients[-1] - self.centre @ coefficients[:-1]
-        return Expansion(self.kernel, self.landmarks, coefficients[:m], slopes, float(intercept))
+        return Expansion(self.kernel, self.landmarks, weights, slopes, float(intercept))
 
 
 @dataclass(frozen=True)

@@ -71,6 +71,8 @@ def _by_reduction(normal: np.ndarray, moment: np.ndarray, root: np.ndarray, pena
 
 def _pseudo_inverse(normal: np.ndarray) -> np.ndarray:
     """Scaled to a unit diagonal first, so that the rank does not depend on the columns' units."""
+    if normal.shape == (1, 1) and normal[0, 0] > 0:
+        return 1 / normal
     norms = np.sqrt(np.maximum(normal.diagonal(), 0))
     norms[norms == 0] = 1
     scale = np.outer(norms, norms)
