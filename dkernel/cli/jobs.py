@@ -3,13 +3,15 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 import dkernel
 from dkernel.cli.display import cell, counts, progress_bars, say, show_table
 from dkernel.cli.options import Cluster, JobFile, Origin, Output, Workers
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from dkernel.workflows.backtest import BacktestResult
     from dkernel.workflows.forecast import ForecastResult
     from dkernel.workflows.train import TrainResult
@@ -45,11 +47,33 @@ def forecast(
     _show_forecast(result)
 
 
-def backtest(job: JobFile, output: Output = None, cluster: Cluster = None, workers: Workers = None) -> None:
+def backtest(
+    job: JobFile,
+    output: Output = None,
+    against: Annotated[
+        Path | None, Option(metavar="FILE", help="Another backtest's table, to test this one against.")
+    ] = None,
+    cluster: Cluster = None,
+    workers: Workers = None,
+) -> None:
     """Forecast from past origins, and score it beside the baselines."""
+    from dkernel.workflows.backtest import read_backtest
+    from dkernel.workflows.scores import compare_tables, shared_quantiles
+
+    # Read first: a bad path should cost no work, and the backtest may write over the file.
+    other = None if against is None else read_backtest(against)
     with progress_bars() as progress:
         result = dkernel.backtest(job, output=output, cluster=cluster, workers=workers, progress=progress)
     _show_backtest(result)
+    if other is not None:
+        table = result.read()
+        for loss in ("squared", "pinball") if shared_quantiles(table, other) else ("squared",):
+            tests = compare_tables(table, other, loss)
+            clear = tests.loc[tests["p_value"] < 0.05, "statistic"]
+            say(
+                f"Against {against}, by {loss} loss: better on {(clear < 0).sum():,} series, worse on "
+                f"{(clear > 0).sum():,}, and no clear difference on {len(tests) - len(clear):,} (Diebold-Mariano, 5%)."
+            )
 
 
 def demo(
@@ -85,11 +109,7 @@ def _show_forecast(result: "ForecastResult") -> None:
 
 def _show_backtest(result: "BacktestResult") -> None:
     scores, origins = result.scores, result.origins
-    meters, groups = (scores.loc[scores["level"] == level, [*_ERRORS, *_SKILLS]] for level in ("meter", "group"))
-    rows = [
-        (f"median of {len(meters):,} meters", *meters.median()),
-        *groups.tail(_MOST_ROWS_SHOWN).itertuples(),
-    ]
+    meters, rows = scores[scores["level"] == "meter"], _summary(scores, [*_ERRORS, *_SKILLS])
     say(f"Backtest of {len(origins):,} origins, {cell(origins[0])} to {cell(origins[-1])}")
     show_table(
         ["", *_ERRORS.values(), *(f"vs {name}" for name in _SKILLS.values())],
@@ -98,5 +118,23 @@ def _show_backtest(result: "BacktestResult") -> None:
     say("vs: skill, the share by which the RMSE is below that baseline's.")
     if meters["mape"].isna().any():
         say(f"MAPE needs readings above zero: it is defined for {meters['mape'].count():,} of the meters.")
+    if "pinball" in scores:
+        _show_quantile_scores(scores)
     say(f"Meters by source: {counts(result.sources)}.")
     say(f"Wrote {result.path}")
+
+
+def _show_quantile_scores(scores: "pd.DataFrame") -> None:
+    """Of the central intervals, the one nearest to 80%."""
+    intervals = [name.removeprefix("coverage_") for name in scores if name.startswith("coverage_")]
+    columns = {"pinball": "pinball", "crps": "CRPS", "pit_distance": "PIT distance"}
+    for size in sorted(intervals, key=lambda size: abs(float(size) - 80))[:1]:
+        columns |= {f"winkler_{size}": f"Winkler {size}%", f"coverage_{size}": f"within {size}%"}
+        scores = scores.assign(**{f"coverage_{size}": 100 * scores[f"coverage_{size}"]})
+    say()
+    show_table(["", *columns.values()], _summary(scores, list(columns)))
+
+
+def _summary(scores: "pd.DataFrame", columns: list[str]) -> list[tuple]:
+    meters, groups = (scores.loc[scores["level"] == level, columns] for level in ("meter", "group"))
+    return [(f"median of {len(meters):,} meters", *meters.median()), *groups.tail(_MOST_ROWS_SHOWN).itertuples()]

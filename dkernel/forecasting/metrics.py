@@ -1,7 +1,10 @@
-"""Errors of point forecasts. Rows where the actual or the forecast is NaN are left out."""
+"""Errors of point and quantile forecasts. Rows where the actual or the forecast is NaN are left out."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import stdtr
 
 
 def mae(actual: ArrayLike, forecast: ArrayLike) -> float:
@@ -18,6 +21,133 @@ def mape(actual: ArrayLike, forecast: ArrayLike) -> float:
     """Mean absolute percentage error, in percent. NaN unless every actual is above zero."""
     values = np.asarray(actual, dtype=float)
     return np.nan if (values <= 0).any() else 100 * _mean(abs(_errors(values, forecast) / values))
+
+
+def rmspe(actual: ArrayLike, forecast: ArrayLike) -> float:
+    """Root mean squared percentage error, in percent. NaN unless every actual is above zero."""
+    values = np.asarray(actual, dtype=float)
+    return np.nan if (values <= 0).any() else 100 * _mean((_errors(values, forecast) / values) ** 2) ** 0.5
+
+
+def mase(actual: ArrayLike, forecast: ArrayLike, history: ArrayLike) -> float:
+    """`mae` over that of repeating the last reading of the training series `history`."""
+    return ratio(mae(actual, forecast), naive_error(history))
+
+
+def rmsse(actual: ArrayLike, forecast: ArrayLike, history: ArrayLike) -> float:
+    """`rmse` over that of repeating the last reading of the training series `history`."""
+    return ratio(rmse(actual, forecast), naive_rmse(history))
+
+
+def pinball(actual: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
+    """Mean of max(τe, (τ − 1)e) over the rows and the levels τ, where e is actual − quantile.
+
+    Parameters
+    ----------
+    actual : array-like of shape (n_rows,)
+    quantiles : array-like of shape (n_rows, n_levels), or (n_rows,) for one level
+    levels : float or array-like of shape (n_levels,)
+    """
+    return _mean(pinball_losses(actual, quantiles, levels).mean(axis=1))
+
+
+def pinball_losses(actual: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> np.ndarray:
+    """The terms of `pinball`, of shape (n_rows, n_levels)."""
+    values, table, tau = _quantile_table(actual, quantiles, levels)
+    return np.maximum(tau * (values - table), (tau - 1) * (values - table))
+
+
+def crps(actual: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
+    """Continuous ranked probability score: twice the integral of the pinball loss over the levels.
+
+    Each level stands for those nearer to it than to any other, so this is the exact score of a
+    distribution with its mass on the quantiles, if the levels are the middles of equal parts. It
+    takes many levels to approach that of a continuous one. Arguments are as for `pinball`.
+    """
+    tau = np.atleast_1d(np.asarray(levels, dtype=float))
+    widths = np.diff(np.concatenate([[0], (tau[1:] + tau[:-1]) / 2, [1]]))
+    return 2 * _mean(pinball_losses(actual, quantiles, levels) @ widths)
+
+
+def pit(actual: ArrayLike, quantiles: ArrayLike, levels: ArrayLike, *, seed: int = 0) -> np.ndarray:
+    """Probability integral transform: for each row, the forecast's probability of a value below the actual.
+
+    Quantiles place it only between two levels, or 0 or 1, so it is drawn uniformly between them.
+    The result is then uniform for a calibrated forecast, even with ties. Arguments are as for `pinball`.
+    """
+    values, table, tau = _quantile_table(actual, quantiles, levels)
+    edges = np.concatenate([[0], tau, [1]])
+    drawn = np.random.default_rng(seed).uniform(
+        edges[(table < values).sum(axis=1)], edges[(table <= values).sum(axis=1) + 1]
+    )
+    return np.where(np.isnan(values - table).any(axis=1), np.nan, drawn)
+
+
+def pit_distance(values: ArrayLike) -> float:
+    """The Kolmogorov-Smirnov distance of `pit` values from uniform: 0 is calibrated, and 1 the worst."""
+    known = np.sort(np.asarray(values, dtype=float))
+    known = known[~np.isnan(known)]
+    if not len(known):
+        return np.nan
+    return float(abs(known - (np.arange(len(known)) + 0.5) / len(known)).max() + 0.5 / len(known))
+
+
+def coverage(actual: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> float:
+    """The share of the actuals that lie within their interval, ends included."""
+    margin = np.minimum(_errors(actual, lower), -_errors(actual, upper))
+    return _mean(np.where(np.isnan(margin), np.nan, margin >= 0))
+
+
+def winkler(actual: ArrayLike, lower: ArrayLike, upper: ArrayLike, alpha: float) -> float:
+    """Mean width of a central 1 − `alpha` interval, plus 2 / `alpha` times the distance of a miss."""
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must be between 0 and 1, such as 0.2 for an 80% interval; got {alpha!r}.")
+    miss = np.maximum(-_errors(actual, lower), 0) + np.maximum(_errors(actual, upper), 0)
+    return _mean(_errors(upper, lower) + 2 / alpha * miss)
+
+
+class DieboldMariano(NamedTuple):
+    """The statistic, which is negative if the first model is better, and its two-sided p-value."""
+
+    statistic: float
+    p_value: float
+
+
+def diebold_mariano(first: ArrayLike, second: ArrayLike, horizon: int = 1) -> DieboldMariano:
+    """Test whether two models have the same expected loss, with Harvey, Leybourne and Newbold's correction.
+
+    Parameters
+    ----------
+    first, second : array-like of shape (n,)
+        The models' losses in time order, such as squared errors, or each day's mean pinball loss.
+    horizon : int, default=1
+        Losses fewer than this many rows apart may be correlated.
+
+    Returns
+    -------
+    DieboldMariano
+        NaN if there are no more than `horizon` rows, or the difference of the losses never varies.
+    """
+    if horizon < 1:
+        raise ValueError(f"horizon must be at least 1, got {horizon!r}.")
+    difference = _errors(first, second)
+    difference = difference[~np.isnan(difference)]
+    n = len(difference)
+    if n <= horizon or difference.min() == difference.max():
+        return DieboldMariano(np.nan, np.nan)
+    centred = difference - difference.mean()
+    lagged = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, horizon)])
+    variance = centred @ centred + 2 * lagged.sum()
+    if variance <= 0:  # Bartlett's weights cannot give a negative variance.
+        variance = centred @ centred + 2 * lagged @ (1 - np.arange(1, horizon) / horizon)
+    statistic = float(difference.mean() * np.sqrt((n - horizon) * (n + 1 - horizon) / variance))
+    return DieboldMariano(statistic, float(2 * stdtr(n - 1, -abs(statistic))))
+
+
+def naive_rmse(history: ArrayLike) -> float:
+    """The root mean squared change from one interval to the next: the scale of the RMSSE."""
+    with np.errstate(over="ignore"):
+        return _mean(np.diff(np.asarray(history, dtype=float)) ** 2) ** 0.5
 
 
 def naive_error(history: ArrayLike) -> float:
@@ -37,7 +167,21 @@ def ratio(error: float, scale: float) -> float:
     return error / scale if scale > 1e-24 else np.nan
 
 
+def _quantile_table(
+    actual: ArrayLike, quantiles: ArrayLike, levels: ArrayLike
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    values, table = np.asarray(actual, dtype=float).reshape(-1, 1), np.asarray(quantiles, dtype=float)
+    tau, table = np.atleast_1d(np.asarray(levels, dtype=float)), table[:, None] if table.ndim == 1 else table
+    if not (np.diff(np.concatenate([[0], tau, [1]])) > 0).all():
+        raise ValueError(f"levels must rise, between 0 and 1; got {levels!r}.")
+    if table.shape != (len(values), len(tau)):
+        raise ValueError(f"quantiles must have shape (rows, levels) = {len(values), len(tau)}, got {table.shape}.")
+    return values, table, tau
+
+
 def _errors(actual: ArrayLike, forecast: ArrayLike) -> np.ndarray:
+    if np.ndim(actual) and np.ndim(forecast) and np.shape(actual) != np.shape(forecast):
+        raise ValueError(f"Expected arrays of one shape, got {np.shape(actual)} and {np.shape(forecast)}.")
     return np.asarray(actual, dtype=float) - np.asarray(forecast, dtype=float)
 
 

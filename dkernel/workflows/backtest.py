@@ -13,8 +13,6 @@ from distributed import Client
 
 from dkernel.cluster.runner import Progress
 from dkernel.errors import InputError
-from dkernel.forecasting import metrics
-from dkernel.forecasting.baselines import BASELINES
 from dkernel.timegrid import DAY, Span
 from dkernel.workflows.blocks import Block, forecast_table, join_rows
 from dkernel.workflows.clusters import ClusterFile, running
@@ -22,6 +20,7 @@ from dkernel.workflows.fitting import fit_fleet, training_window
 from dkernel.workflows.fleet import Fleet
 from dkernel.workflows.job import JobLike, load_job
 from dkernel.workflows.predicting import forecast_fleet, forecast_window
+from dkernel.workflows.scores import compare_tables, score_block
 from dkernel.workflows.tables import read_table, table_path, write_tables
 from dkernel.workflows.workspace import resumable
 
@@ -38,8 +37,10 @@ class BacktestResult:
     origins : pandas.DatetimeIndex
     scores : pandas.DataFrame
         A row for each meter and group, indexed by name: ``level`` ("meter" or "group"), the count
-        of ``readings`` scored, ``mae``, ``rmse``, ``mase``, ``mape``, and ``skill_persistence``,
-        ``skill_last_week`` and ``skill_week_mean``.
+        of ``readings`` scored, ``mae``, ``rmse``, ``mase``, ``mape``, ``rmsse``, ``rmspe``, and
+        ``skill_persistence``, ``skill_last_week`` and ``skill_week_mean``. With quantiles, also
+        ``pinball``, ``crps`` and ``pit_distance``, and for each central interval among them such
+        columns as ``coverage_80`` and ``winkler_80``.
     sources : dict
         For each source, the count of meters that have a row from it.
     """
@@ -50,8 +51,36 @@ class BacktestResult:
     sources: dict[str, int]
 
     def read(self) -> pd.DataFrame:
-        """The table ``meter, origin, time, forecast, source, actual``."""
+        """The table ``meter, origin, time, forecast``, any quantiles, ``source, actual``."""
         return read_table(self.path)
+
+    def compare(self, other: "BacktestResult | str | PathLike[str]", loss: str = "squared") -> pd.DataFrame:
+        """Diebold-Mariano tests of this backtest against another, on the rows that both have.
+
+        Parameters
+        ----------
+        other : BacktestResult or path
+        loss : {"squared", "absolute", "pinball"}, default="squared"
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each meter and group: the mean ``loss`` and ``other_loss``, the ``statistic``, which
+            is negative where this backtest is better, and its two-sided ``p_value``.
+        """
+        theirs = other.read() if isinstance(other, BacktestResult) else read_backtest(other)
+        return compare_tables(self.read(), theirs, loss)
+
+
+def read_backtest(path: str | PathLike[str]) -> pd.DataFrame:
+    """The table that a backtest wrote to `path`."""
+    try:
+        table = read_table(Path(path))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read: {error}. Give the output of `dkernel backtest`.") from None
+    if not {"meter", "origin", "time", "forecast", "actual"} <= set(table):
+        raise InputError(f"{path} is not a backtest's table. Give the output of `dkernel backtest`.")
+    return table
 
 
 def backtest(
@@ -85,7 +114,7 @@ def backtest(
 
     def tables(streams: Sequence[Iterator[Block]]) -> Iterator[pa.Table]:
         for block in map(join_rows, zip(*streams, strict=True)):
-            scores.append(_score(block))
+            scores.append(score_block(block, job.forecast.quantiles))
             yield forecast_table(block, grid, job.kind_name, sources)
 
     with resumable(fleet, "backtest") as work:
@@ -127,23 +156,3 @@ def _between_refits(fleet: Fleet, origins: np.ndarray) -> list[list[int]]:
     refit = fleet.job.backtest.refit
     cuts = np.zeros(1, int) if refit is None else np.searchsorted(origins, _every(fleet, origins[0], refit))
     return [run.tolist() for run in np.split(origins, cuts) if len(run)]
-
-
-def _score(block: Block) -> pd.DataFrame:
-    assert block.scored is not None
-    rows = []
-    for (actual, forecast, *baselines), scale in zip(block.scored.swapaxes(0, 1), block.naive_error, strict=True):
-        mae = metrics.mae(actual, forecast)
-        skills = (metrics.skill(actual, forecast, baseline) for baseline in baselines)
-        rows.append(
-            {
-                "level": "group" if block.is_groups else "meter",
-                "readings": np.count_nonzero(~np.isnan(actual)),
-                "mae": mae,
-                "rmse": metrics.rmse(actual, forecast),
-                "mase": metrics.ratio(mae, scale),
-                "mape": metrics.mape(actual, forecast),
-                **{f"skill_{name}": skill for name, skill in zip(BASELINES, skills, strict=True)},
-            }
-        )
-    return pd.DataFrame(rows, pd.Index(block.names, name="meter"))

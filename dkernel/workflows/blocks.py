@@ -23,7 +23,7 @@ class Block:
     origin, time : ndarray of shape (n_rows,)
         Ticks.
     columns : dict of ndarray of shape (n_series, n_rows)
-        The output's numeric columns: ``forecast``, and in a backtest ``actual``.
+        The output's numeric columns: ``forecast``, the quantiles, and in a backtest ``actual``.
     source : ndarray of shape (n_series, n_rows)
         Indices into `SOURCES`.
     scored : ndarray of shape (2 + len(BASELINES), n_series, n_rows) or None
@@ -31,6 +31,7 @@ class Block:
         meters that have all of them, so that one meter's gap does not leave the group unscored.
     naive_error : ndarray of shape (n_series,)
     is_groups : bool
+    naive_rmse : ndarray of shape (n_series,) or None
     """
 
     names: list[str]
@@ -41,10 +42,16 @@ class Block:
     scored: np.ndarray | None
     naive_error: np.ndarray
     is_groups: bool = False
+    naive_rmse: np.ndarray | None = None
+
+
+def quantile_column(level: float) -> str:
+    """The name of a quantile's column in outputs, such as ``q0.1``."""
+    return f"q{float(level)!r}"
 
 
 def forecast_table(block: Block, grid: Grid, kind: str, tally: Counter[str]) -> pa.Table:
-    """A block as ``meter, origin, time, forecast, source``, then any ``actual``.
+    """A block as ``meter, origin, time, forecast``, any quantiles, ``source``, then any ``actual``.
 
     `tally` gains, for each source, the count of meters that have a row from it.
     """

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -48,7 +48,18 @@ class Kind(ABC):
 
     It checks them in ``__post_init__``, raising ValueError. Loads come in their own unit, over all
     the positions of the plan's clock, with NaN for gaps.
+
+    Attributes
+    ----------
+    transform : {"none", "log", "asinh"}
+        The scale on which the series is modelled. Its methods get and give values on that scale.
+    has_quantiles : bool
+        Whether `predict` gives the median and `predict_quantiles` the rest. The quantiles of
+        other kinds are learnt from their errors.
     """
+
+    transform: Literal["none", "log", "asinh"] = "none"
+    has_quantiles: ClassVar[bool] = False
 
     @property
     def memory_days(self) -> int:
@@ -70,6 +81,10 @@ class Kind(ABC):
     @abstractmethod
     def predict(self, state: State, load: np.ndarray, plan: Plan, shared: State | None = None) -> np.ndarray:
         """A forecast for each row of `plan`, from the readings before that row's cutoff."""
+
+    def predict_quantiles(self, state: State, load: np.ndarray, plan: Plan, levels: np.ndarray) -> np.ndarray:
+        """From a kind that `has_quantiles`: shape (n_levels, n_rows), rising with the level."""
+        raise NotImplementedError
 
     def refit(
         self, previous: Fit, load: np.ndarray, plan: Plan, rng: np.random.Generator, shared: State | None = None

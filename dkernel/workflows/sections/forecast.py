@@ -1,9 +1,42 @@
 """The table ``[forecast]``."""
 
-from pydantic import field_validator
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from dkernel.timegrid import DAY, Span
-from dkernel.workflows.sections.base import Duration, Length, Section
+from dkernel.workflows.sections.base import Duration, Length, Names, Section
+
+_MOST_DAYS = {"horizon": 92, "delay": 14, "shift": 30}
+
+
+def _within_reach(span: Span, info: ValidationInfo) -> Span:
+    most = _MOST_DAYS[str(info.field_name)]
+    if span.seconds > most * DAY:
+        raise ValueError(f"can be at most {most}d, got {span}.")
+    return span
+
+
+class Scenarios(Section):
+    """``[forecast.scenarios]``: courses of the covariates where there is no forecast of them."""
+
+    years: int = Field(default=0, ge=0, le=100)
+    shift: Duration = Span(3 * DAY, local=True)
+    blend: Duration = Span(DAY, local=True)
+    file: Path | None = None
+    covariates: Names = ()
+    after: Duration = Span(0)
+
+    _shift_within_reach = field_validator("shift")(_within_reach)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.years and self.file:
+            raise ValueError("give either years or file, not both.")
+        if not (self.years or self.file) and dict(self) != {k: f.default for k, f in type(self).model_fields.items()}:
+            raise ValueError('say where they come from: add years = 10, or file = "scenarios.csv".')
+        return self
 
 
 class Forecast(Section):
@@ -12,17 +45,14 @@ class Forecast(Section):
     horizon: Length = Span(DAY, local=True)
     delay: Duration = Span(0)
     quantiles: tuple[float, ...] = ()
+    scenarios: Scenarios = Scenarios()
 
-    @field_validator("horizon", "delay")
-    @classmethod
-    def _within_reach(cls, span: Span) -> Span:
-        if span.seconds > 14 * DAY:
-            raise ValueError(f"can be at most 14d, got {span}.")
-        return span
+    _spans_within_reach = field_validator("horizon", "delay")(_within_reach)
 
     @field_validator("quantiles")
     @classmethod
-    def _none_yet(cls, quantiles: tuple[float, ...]) -> tuple[float, ...]:
-        if quantiles:
-            raise ValueError("this release gives point forecasts only. Set quantiles = [].")
-        return quantiles
+    def _ordered_levels(cls, quantiles: tuple[float, ...]) -> tuple[float, ...]:
+        for level in quantiles:
+            if not 0.001 <= level <= 0.999:
+                raise ValueError(f"each must be from 0.001 to 0.999, as in [0.1, 0.5, 0.9]; got {level:g}.")
+        return tuple(sorted(set(quantiles)))

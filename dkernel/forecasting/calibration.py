@@ -1,0 +1,174 @@
+"""Quantiles around any point forecast, learnt from its out-of-sample errors.
+
+Three steps, each fitted on what the one before leaves:
+
+1. A log-linear model of the error's size in each `Situation`.
+2. Linear quantile regressions of the scaled error at 0.1, 0.5 and 0.9, which give it its skew.
+3. The distribution of where errors fall relative to those three. It gives every other level, so
+   quantiles cannot cross, and it is the part that each night's errors keep up to date.
+
+A model that is not refitted is corrected by its track record instead: where too many of the recent
+readings fell below one of the three quantiles, the levels near it are lowered to match.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import expit, logit
+
+from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.situation import Situation, situation
+from dkernel.solvers.pinball import solve_pinball
+
+ANCHORS = np.array([0.1, 0.5, 0.9])
+
+TRACKED_DAYS = 56
+"""How far back a model's record since it was fitted corrects its quantiles."""
+
+_KNOTS = np.linspace(-7, 7, 57)  # the logits of the levels at which the distribution is kept
+_SIZE_PENALTY, _SKEW_PENALTY = 2.0, 2.0  # in days of evidence
+_SIGNS_IN_SKEW = 0.3
+_NARROWEST = 0.02
+_MEMORY_DAYS = 30
+_TRUSTED_DAYS = 14  # the weight of the fit against the track record
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """One series' error model, as plain data.
+
+    Attributes
+    ----------
+    mean, std : float
+        Standardise the load.
+    covariates : dict
+        The mean and the standard deviation of each.
+    bounds : ndarray of shape (2,)
+        The range of the logarithm of the factor on `Situation.size`.
+    size : ndarray of shape (n_signs + 1,)
+    skew : ndarray of shape (3, n_gaps + n_signs + 1)
+        The coefficients of the first two steps, with the intercept last.
+    places : ndarray
+        Quantiles of the errors, on the scale on which the `ANCHORS` are at −1, 0 and 1.
+    """
+
+    mean: float
+    std: float
+    covariates: dict[str, list[float]]
+    bounds: np.ndarray
+    size: np.ndarray
+    skew: np.ndarray
+    places: np.ndarray
+
+    @classmethod
+    def fit(cls, load: np.ndarray, forecast: np.ndarray, plan: Plan) -> Self:
+        """Learn from forecasts of the rows of `plan` by a model that had not seen them. NaN is skipped."""
+        mean, std = _moments(load)
+        covariates = plan.derived(_covariate_moments)
+        errors = ((load[plan.target] - forecast) / std).astype(np.float32)
+        seen = np.flatnonzero(np.isfinite(errors))
+        whole = situation((load - mean) / std, (forecast - mean) / std, plan, covariates)
+        now, errors = Situation(*(part.take(seen, axis=-1) for part in vars(whole).values())), errors[seen]
+        # Errors within a day go together, so a day is the unit of evidence, however fine its steps.
+        per_day = max(plan.clock.grid.slots, 12)
+
+        size = _log_linear(now.signs, abs(errors) / now.size, _SIZE_PENALTY * per_day)
+        fitted = size[:-1] @ now.signs + size[-1]
+        bounds = np.array([fitted.min() - 0.5, fitted.max() + 0.5])
+        scale = now.size * np.exp(fitted)
+        inputs, C = _skew_inputs(now, scale), 1 / (_SKEW_PENALTY * per_day)
+        slopes, intercepts, _ = solve_pinball(inputs.copy().T, errors / scale, ANCHORS, C, tol=3e-3, max_iter=30)
+        skew = np.column_stack([slopes, intercepts]).astype(np.float32)
+        places = np.quantile(np.sort(_place(errors, _anchors(skew, inputs) * scale)), expit(_KNOTS))
+        return cls(mean, std, covariates, bounds.astype(np.float32), size, skew, places.astype(np.float32))
+
+    def updated(self, load: np.ndarray, forecast: np.ndarray, plan: Plan) -> Self:
+        """Take in new out-of-sample forecasts. Older errors fade over about a month."""
+        places = _place(load[plan.target], self._anchors(load, forecast, plan))
+        seen = np.isfinite(places)
+        if not seen.any():
+            return self
+        new = np.sort(places[seen])
+        share = -np.expm1(-len(np.unique(plan.target[seen])) / plan.clock.grid.slots / _MEMORY_DAYS)
+        points, levels = np.sort(np.append(self.places, new)), expit(_KNOTS)
+        below = (np.searchsorted(new, points, "left") + np.searchsorted(new, points, "right")) / (2 * len(new))
+        mixed = (1 - share) * np.interp(points, self.places, levels) + share * below
+        return replace(self, places=np.interp(levels, mixed, points).astype(np.float32))
+
+    def quantiles(
+        self,
+        load: np.ndarray,
+        forecast: np.ndarray,
+        plan: Plan,
+        levels: np.ndarray,
+        record: tuple[np.ndarray, Plan] | None = None,
+    ) -> np.ndarray:
+        """Shape (n_levels, n_rows), in the load's unit.
+
+        `record` has the model's forecasts since it was fitted, and their plan, whose targets rise.
+        """
+        logits = logit(levels)[:, None]
+        if record is not None:
+            nearness = np.column_stack([np.interp(logits[:, 0], logit(ANCHORS), unit) for unit in np.eye(3)])
+            logits = logits - nearness @ self._excess(load, *record, plan.cutoff)
+        return from_anchors(self._anchors(load, forecast, plan), np.interp(logits, _KNOTS, self.places))
+
+    def _excess(self, load: np.ndarray, forecast: np.ndarray, plan: Plan, cutoffs: np.ndarray) -> np.ndarray:
+        """By anchor and cutoff, the log odds of a recent reading below that quantile, less those due."""
+        slots, expected = plan.clock.grid.slots, np.interp(logit(ANCHORS), _KNOTS, self.places)[:, None]
+        quantiles, actual = from_anchors(self._anchors(load, forecast, plan), expected), load[plan.target]
+        counts = np.vstack([actual < quantiles, np.isfinite(actual - quantiles[1])])
+        totals = np.pad(counts.cumsum(axis=1), ((0, 0), (1, 0)))
+        start, stop = np.searchsorted(plan.target, [cutoffs - TRACKED_DAYS * slots, cutoffs])
+        recent, prior = totals[:, stop] - totals[:, start], _TRUSTED_DAYS * max(slots, 12)
+        below = (recent[:3] + prior * ANCHORS[:, None]) / (recent[3] + prior)
+        # The anchors' logits are more than 2 apart, so corrected levels keep their order.
+        return (logit(below) - logit(ANCHORS)[:, None]).clip(-1, 1)
+
+    def _anchors(self, load: np.ndarray, forecast: np.ndarray, plan: Plan) -> np.ndarray:
+        now = situation((load - self.mean) / self.std, (forecast - self.mean) / self.std, plan, self.covariates)
+        scale = now.size * np.exp((self.size[:-1] @ now.signs + self.size[-1]).clip(*self.bounds))
+        return forecast + _anchors(self.skew, _skew_inputs(now, scale)) * scale * self.std
+
+
+def from_anchors(anchors: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The values at `places`, a row for each level, on the scale on which `anchors` are at −1, 0 and 1."""
+    low, middle, high = anchors
+    return middle + places * np.where(places < 0, middle - low, high - middle)
+
+
+def _place(values: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+    low, middle, high = anchors
+    return (values - middle) / np.where(values < middle, middle - low, high - middle)
+
+
+def _skew_inputs(now: Situation, scale: np.ndarray) -> np.ndarray:
+    return np.vstack([(now.gaps / scale).clip(-8, 8), _SIGNS_IN_SKEW * now.signs])
+
+
+def _anchors(skew: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    low, middle, high = skew[:, :-1] @ inputs + skew[:, -1:]
+    return np.stack([np.minimum(low, middle - _NARROWEST), middle, np.maximum(high, middle + _NARROWEST)])
+
+
+def _log_linear(inputs: np.ndarray, sizes: np.ndarray, penalty: float) -> np.ndarray:
+    """Ridge-penalised gamma regression by Fisher scoring, whose matrix is the same at every step."""
+    centre = inputs.mean(axis=1)
+    centred, sizes = inputs - centre[:, None], sizes + np.float32(1e-3)
+    inverse = np.linalg.inv(centred @ centred.T + penalty * np.eye(len(inputs)))
+    slopes, level = np.zeros(len(inputs), np.float32), np.log(np.median(sizes))
+    for _ in range(10):
+        # Capped, so that one wild reading cannot set the size of all the rest.
+        excess = np.minimum(sizes * np.exp(-level - slopes @ centred), 5)
+        level += np.log(excess.mean())
+        slopes += 0.8 * inverse @ (centred @ (excess / excess.mean()) - penalty * slopes)
+    return np.append(slopes, level - slopes @ centre)
+
+
+def _covariate_moments(plan: Plan) -> dict[str, list[float]]:
+    return {name: _moments(values) for name, values in plan.covariates.items()}
+
+
+def _moments(values: np.ndarray) -> list[float]:
+    return [float(np.nanmean(values)), float(np.nanstd(values)) or 1.0]

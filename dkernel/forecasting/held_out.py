@@ -1,0 +1,84 @@
+"""Out-of-sample forecasts of a training window, from any kind of model, for a `Calibration`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dkernel.forecasting.calibration import TRACKED_DAYS
+from dkernel.forecasting.clock import Clock
+from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
+from dkernel.forecasting.plan import Plan
+
+# Held-out spans take one of a few lengths, so that a batch's meters share their plans.
+_DAYS = np.array([2, 3, 5, 7, 10, 14, 21, 28, 42, 56, 84, 126, 182, 273, 365])
+_SHARE_HELD_OUT = 0.4
+_FEWEST_ERRORS = 20
+
+
+def held_out_forecasts(
+    kind: Kind, fit: Fit, load: np.ndarray, plan: Plan, rng: np.random.Generator, shared: State | None
+) -> tuple[np.ndarray, Plan]:
+    """Forecasts of up to the last year of a training plan, and the plan that they go with.
+
+    They are those of `fit` if it has any. Otherwise the model is fitted again, with the same
+    hyper-parameters, on the earlier readings alone.
+    """
+    slots = plan.clock.grid.slots
+    if fit.held_out is not None:
+        span = (len(load) - plan.target[np.isfinite(fit.held_out).argmax()]) / slots
+        later = plan.derived(_last_rows, int(_DAYS[min(np.searchsorted(_DAYS, span), len(_DAYS) - 1)]) * slots)
+        forecast = fit.held_out[-len(later) :]
+    else:
+        span = _SHARE_HELD_OUT * (len(load) - np.isfinite(load).argmax()) / slots
+        split = len(load) - int(_DAYS[max(np.searchsorted(_DAYS, span, "right") - 1, 0)]) * slots
+        state = kind.fit(load[:split], plan.derived(_before, split), rng, shared, fit.tuned).state
+        later = plan.derived(since, split)
+        forecast = kind.predict(state, load, later, shared) if len(later) else np.empty(0)
+    if np.isfinite(load[later.target] - forecast).sum() < _FEWEST_ERRORS:
+        raise TooFewReadings
+    return forecast, later
+
+
+def since(plan: Plan, stop: int) -> Plan:
+    """The forecasts that a model of the readings before position `stop` would go on to make."""
+    clock, grid = plan.clock, plan.clock.grid
+    earliest = stop + grid.steps(plan.delay)
+    origins = np.union1d(plan.origin[plan.origin >= earliest], [earliest])
+    # Long horizons overlap. An odd stride that is no multiple of a week keeps every weekday.
+    stride = max(len(origins) * grid.steps(plan.horizon) // max(3 * (len(clock) - stop), 1), 1) | 1
+    origins = origins[origins < len(clock)][:: stride + 2 * (stride % 7 == 0)]
+    return Plan.forecasting(clock, plan.covariates, plan.horizon, plan.delay, origins + clock.first)
+
+
+def track_record(plan: Plan, stop: int) -> Plan:
+    """Forecasts, one horizon after another, by a model whose readings ended at the tick `stop`.
+
+    They cover the `TRACKED_DAYS` before each cutoff of a forecasting plan. Their origins depend on
+    `stop` alone, so a backtest and a live forecast see the same record.
+    """
+    clock, grid = plan.clock, plan.clock.grid
+    steps, earliest = grid.steps(plan.horizon), stop + grid.steps(plan.delay)
+    first, last = clock.first + plan.cutoff.min() - TRACKED_DAYS * grid.slots, clock.first + plan.cutoff.max()
+    turns = np.arange(max((first - earliest) // steps - 1, 0), max((last - earliest) // steps + 2, 1))
+    origins = grid.after(earliest, plan.horizon, turns)
+    origins = origins[(origins > clock.first + grid.steps(plan.delay)) & (origins < last)]
+    record = Plan.forecasting(clock, plan.covariates, plan.horizon, plan.delay, origins)
+    # Horizons of local days can meet unevenly at a clock change.
+    rising = record.target > np.maximum.accumulate(np.append(-1, record.target))[:-1]
+    return replace(record, origin=record.origin[rising], target=record.target[rising])
+
+
+def _last_rows(plan: Plan, count: int) -> Plan:
+    return replace(plan, origin=plan.origin[-count:], target=plan.target[-count:])
+
+
+def _before(plan: Plan, stop: int) -> Plan:
+    clock, rows = plan.clock, plan.target < stop
+    return Plan(
+        Clock.over(clock.grid, clock.first, clock.first + stop, clock.region),
+        {name: values[:stop] for name, values in plan.covariates.items()},
+        plan.horizon,
+        plan.delay,
+        plan.origin[rows],
+        plan.target[rows],
+    )

@@ -1,0 +1,121 @@
+"""The courses that ``[forecast.scenarios]`` gives the covariates: past years, or the user's own."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dkernel.errors import InputError, listing
+from dkernel.store.covariates import onto_grid
+from dkernel.timegrid import HOUR, Grid
+from dkernel.workflows.fleet import Fleet
+
+Paths = dict[str, np.ndarray]
+"""For each uncertain covariate, its values from an origin on: shape (n_scenarios, n_steps)."""
+
+_YEAR_DAYS = 365.2425
+_SEAM_HOURS = 6
+_OwnScenarios = dict[str, dict[str, np.ndarray]]
+
+
+def uncertain_covariates(fleet: Fleet) -> tuple[str, ...]:
+    """The covariates that follow scenarios; none if the job has no scenarios."""
+    settings, names = fleet.job.forecast.scenarios, fleet.job.data.covariates
+    if not settings.years and settings.file is None:
+        return ()
+    if not names or set(settings.covariates) - set(names):
+        missing = listing(set(settings.covariates) - set(names)) if settings.covariates else "the weather"
+        raise InputError(f"forecast.scenarios varies covariates that the model sees. Add {missing} to data.covariates.")
+    return settings.covariates or names
+
+
+def scenario_paths(fleet: Fleet, origins: list[int], stop: int) -> list[Paths]:
+    """The scenarios of each origin, up to the tick `stop` at the latest."""
+    grid, settings, names = fleet.grid, fleet.job.forecast.scenarios, uncertain_covariates(fleet)
+    own = None if settings.file is None else _read_own(settings.file, names, grid)
+    result = []
+    for origin, end in zip(
+        origins, grid.after(np.array(origins), fleet.job.forecast.horizon).clip(max=stop), strict=True
+    ):
+        seam = min(int(grid.after(origin, settings.after)[0]), end)
+        known = {name: fleet.store.covariate(name, origin, seam) for name in names}
+        if seam == end:
+            result.append({name: values[None] for name, values in known.items()})
+            continue
+        later = _past_years(fleet, names, seam, end) if own is None else _own_courses(own, grid, seam, end)
+        result.append({name: np.hstack([np.tile(known[name], (len(later[name]), 1)), later[name]]) for name in names})
+    return result
+
+
+def _past_years(fleet: Fleet, names: tuple[str, ...], first: int, stop: int) -> Paths:
+    """The same dates of earlier years, and the days around them, wherever the store has them whole."""
+    grid, settings = fleet.grid, fleet.job.forecast.scenarios
+    shift, before = grid.steps(settings.shift) // grid.slots, max(_SEAM_HOURS * HOUR // grid.step, 1)
+    days = np.rint(np.arange(1, settings.years + 1) * _YEAR_DAYS).astype(int)[:, None] + np.arange(-shift, shift + 1)
+    ticks = np.arange(first - before, stop) - days.reshape(-1, 1) * grid.slots
+    history = {name: fleet.store.covariate(name, ticks.min(), first) for name in names}
+    courses = {name: values[ticks - ticks.min()] for name, values in history.items()}
+    whole = ~np.isnan(list(courses.values())).any(axis=(0, 2))
+    if not whole.any():
+        raise InputError(
+            f"forecast.scenarios needs {listing(names)} from {grid.time(first):%-d %B} to {grid.time(stop):%-d %B} of "
+            f"at least one of the {settings.years} years before {grid.time(first):%Y}, and the store has none whole. "
+            f"Add past years with `dkernel ingest FILE --store {fleet.store.path} --as covariates`."
+        )
+    # Weather persists: each course starts from today's, and takes on its own year's as that fades.
+    fading = 0.5 ** (np.arange(stop - first) * grid.step / settings.blend.seconds) if settings.blend.seconds else 0
+    paths = {}
+    for name, course in courses.items():
+        step = np.nan_to_num((history[name][-before:] - course[whole, :before]).mean(axis=1, keepdims=True))
+        paths[name] = course[whole, before:] + step * fading
+    return paths
+
+
+def _read_own(path: Path, names: tuple[str, ...], grid: Grid) -> _OwnScenarios:
+    """By covariate and scenario, sorted seconds and values: shape (2, n)."""
+    layout = f"It needs the columns scenario, time (ISO 8601) and {listing(names)}."
+    try:
+        table = (
+            pd.read_parquet(path) if path.suffix.lower() == ".parquet" else pd.read_csv(path, dtype={"scenario": str})
+        )
+        table = table if "time" in table else table.reset_index()
+        seconds, values = _seconds(table["time"], grid), table[list(names)].to_numpy(float)
+        groups = table.groupby("scenario", dropna=False).indices
+    except (OSError, ValueError, TypeError, KeyError) as error:
+        reason = f"missing column {error}" if isinstance(error, KeyError) else str(error).splitlines()[0]
+        raise InputError(f"The scenarios in {path} cannot be read: {reason}. {layout}") from None
+    if not groups:
+        raise InputError(f"The file {path} has no scenarios. {layout}")
+    own: _OwnScenarios = {name: {} for name in names}
+    for scenario, rows in groups.items():
+        if len(np.unique(seconds[rows])) < len(rows):
+            raise InputError(f"The scenario {scenario!r} in {path} has a time twice. Keep one row for each.")
+        rows = rows[np.argsort(seconds[rows])]
+        for name, column in zip(names, values[rows].T, strict=True):
+            own[name][str(scenario)] = np.stack([seconds[rows], column])[:, np.isfinite(column)]
+    return own
+
+
+def _seconds(times: pd.Series, grid: Grid) -> np.ndarray:
+    text = times.astype(str)
+    stamps = pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", utc=True)).tz_localize(None)
+    if stamps.hasnans:
+        raise ValueError("a time is empty")
+    seconds = stamps.to_numpy("datetime64[s]").astype(np.int64)
+    is_local = ~text.str.contains(r":\d\d(?:\.\d+)?\s*(?:Z|[-+]\d\d(?::?\d\d)?)$").to_numpy(bool)
+    local = stamps.tz_localize(grid.timezone, ambiguous=np.ones(len(stamps), bool), nonexistent="shift_backward")
+    return np.where(is_local, local.tz_convert(None).to_numpy("datetime64[s]").astype(np.int64), seconds)
+
+
+def _own_courses(own: _OwnScenarios, grid: Grid, first: int, stop: int) -> Paths:
+    starts, paths = grid.seconds(np.arange(first, stop)), {}
+    for name, scenarios in own.items():
+        courses = []
+        for scenario, (times, values) in scenarios.items():
+            step = int(np.median(np.diff(times))) if len(times) > 1 else grid.step
+            courses.append(onto_grid(times, values, starts, step=grid.step, own_step=step, fill="linear"))
+            if np.isnan(courses[-1]).any():
+                when = grid.time(first + int(np.isnan(courses[-1]).argmax())).isoformat()
+                raise InputError(f"The scenario {scenario!r} has no {name!r} at {when}. Make it cover the horizon.")
+        paths[name] = np.stack(courses)
+    return paths

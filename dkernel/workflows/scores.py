@@ -1,0 +1,89 @@
+"""Scoring a backtest's series, and testing one backtest against another."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from dkernel.errors import InputError, suggest
+from dkernel.forecasting import metrics
+from dkernel.forecasting.baselines import BASELINES
+from dkernel.workflows.blocks import Block, quantile_column
+
+_LOSSES = ("squared", "absolute", "pinball")
+
+
+def score_block(block: Block, levels: Sequence[float] = ()) -> pd.DataFrame:
+    """The rows of `BacktestResult.scores` for a block with quantiles at `levels`."""
+    assert block.scored is not None and block.naive_rmse is not None
+    rows = []
+    for i, (actual, forecast, *baselines) in enumerate(block.scored.swapaxes(0, 1)):
+        mae, rmse = metrics.mae(actual, forecast), metrics.rmse(actual, forecast)
+        skills = (metrics.skill(actual, forecast, baseline) for baseline in baselines)
+        row = {
+            "level": "group" if block.is_groups else "meter",
+            "readings": np.count_nonzero(~np.isnan(actual)),
+            "mae": mae,
+            "rmse": rmse,
+            "mase": metrics.ratio(mae, block.naive_error[i]),
+            "mape": metrics.mape(actual, forecast),
+            "rmsse": metrics.ratio(rmse, block.naive_rmse[i]),
+            "rmspe": metrics.rmspe(actual, forecast),
+            **{f"skill_{name}": skill for name, skill in zip(BASELINES, skills, strict=True)},
+        }
+        if levels:
+            # A group is scored without the meters that have a gap, so its quantiles lose their forecasts too.
+            left_out = block.columns["forecast"][i] - forecast
+            quantiles = np.column_stack([block.columns[quantile_column(level)][i] - left_out for level in levels])
+            row |= _quantile_scores(actual, quantiles, levels)
+        rows.append(row)
+    return pd.DataFrame(rows, pd.Index(block.names, name="meter"))
+
+
+def _quantile_scores(actual: np.ndarray, quantiles: np.ndarray, levels: Sequence[float]) -> dict[str, float]:
+    scores = {
+        "pinball": metrics.pinball(actual, quantiles, levels),
+        "crps": metrics.crps(actual, quantiles, levels),
+        "pit_distance": metrics.pit_distance(metrics.pit(actual, quantiles, levels)),
+    }
+    for low, high in np.argwhere(np.triu(abs(np.add.outer(levels, levels) - 1) < 1e-9, 1)):
+        size, ends = f"{100 * (levels[high] - levels[low]):g}", (quantiles[:, low], quantiles[:, high])
+        scores[f"coverage_{size}"] = metrics.coverage(actual, *ends)
+        scores[f"winkler_{size}"] = metrics.winkler(actual, *ends, 2 * levels[low])
+    return scores
+
+
+def shared_quantiles(table: pd.DataFrame, other: pd.DataFrame) -> list[str]:
+    """The quantile columns that both tables have."""
+    return [name for name in table if re.fullmatch(r"q0\.\d+", name) and name in other]
+
+
+def compare_tables(table: pd.DataFrame, other: pd.DataFrame, loss: str) -> pd.DataFrame:
+    """See `BacktestResult.compare`.
+
+    The errors from one origin go together, so the test is on each origin's mean loss. It allows
+    for origins whose horizons overlap, and for a memory of the cube root of their count.
+    """
+    if loss not in _LOSSES:
+        raise InputError(f"There is no loss {loss!r}. {suggest(loss, _LOSSES)}")
+    columns, keys = shared_quantiles(table, other), ["meter", "origin", "time"]
+    if loss == "pinball" and not columns:
+        raise InputError("The two backtests have no quantile in common. Give both the same forecast.quantiles.")
+
+    def losses(rows: pd.DataFrame, name: str) -> pd.DataFrame:
+        if loss == "pinball":
+            values = metrics.pinball_losses(rows["actual"], rows[columns], [float(c[1:]) for c in columns]).mean(axis=1)
+        else:
+            values = abs(rows["actual"] - rows["forecast"]) ** (2 if loss == "squared" else 1)
+        return rows[keys].assign(**{name: values}).dropna()
+
+    both = losses(table, "loss").merge(losses(other, "other_loss"), on=keys)
+    if both.empty:
+        raise InputError("The two backtests share no scored row. Give both the same store and [backtest] table.")
+    ends = both.groupby("origin")["time"].max()
+    overlap = int((ends.index.searchsorted(ends, "right") - np.arange(len(ends))).max())
+    horizon = max(overlap, round(len(ends) ** (1 / 3)))
+    by_origin = both.groupby(["meter", "origin"])[["loss", "other_loss"]].mean().groupby("meter")
+    tests = {name: metrics.diebold_mariano(rows["loss"], rows["other_loss"], horizon) for name, rows in by_origin}
+    return both.groupby("meter")[["loss", "other_loss"]].mean().join(pd.DataFrame(list(tests.values()), list(tests)))
