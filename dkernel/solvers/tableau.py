@@ -18,9 +18,11 @@ from numba import njit
 
 # These routines allocate nothing, and compile faster without reference counting.
 _OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
-_ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
-compiled = njit(**_OPTIONS, **_ARITHMETIC)
-inner = njit(**_OPTIONS | {"no_cpython_wrapper": True}, **_ARITHMETIC)
+_OPTIONS |= {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+_NO_WRAPPER: dict[str, Any] = {"no_cpython_wrapper": True}
+
+compiled = njit(**_OPTIONS)
+inner = njit(**_OPTIONS, **_NO_WRAPPER)
 """For routines that only compiled code calls."""
 
 _MOST_PENDING = 16  # a multiple of 4
