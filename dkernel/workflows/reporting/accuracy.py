@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from dkernel.plots import forecasts as plots
 from dkernel.plots.errors import ErrorSums
 from dkernel.plots.page import Page
-from dkernel.report import forecasts as plots
 from dkernel.workflows.fitting import read_models
 from dkernel.workflows.reporting.sources import Sources, pieces
 
