@@ -1,5 +1,6 @@
 """`dkernel inspect`: what a store holds, and its data quality."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
 
@@ -7,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dkernel.forecasting.meter import RECENT_DAYS
+from dkernel.forecasting.quality import flat_lines, runs, spikes
 from dkernel.store.reader import Store
 from dkernel.timegrid import Span
 
 _METERS_AT_A_TIME = 64
+_KINDS = ("gap", "flat line", "spike", "stale")
 
 
 @dataclass(frozen=True)
@@ -24,12 +27,16 @@ class StoreSummary:
         The start of the first reading's interval and the end of the last one's.
     meters : pandas.DataFrame
         By meter: the count of ``readings``, the ``first`` and ``last``, the intervals ``missing``
-        between them, the ``mean``, the counts of ``zeros`` and ``negatives``, and whether it is
-        ``flat`` or ``stale``.
+        between them, the ``mean``, the counts of ``zeros`` and ``negatives``, whether it is
+        ``flat`` (one value throughout) or ``stale``, the count of ``gaps``, and the readings that
+        are ``flat_lined`` or ``spikes``, which training leaves out.
     covariates : pandas.DataFrame
         By covariate: its ``step``, its ``fill``, and its ``first`` and ``last`` observation.
     attributes : dict
         The count of distinct values of each meter attribute.
+    findings : pandas.DataFrame
+        A row for each ``gap``, ``flat line``, ``spike`` and ``stale`` stretch: its ``meter``, ``kind``,
+        ``start``, ``end``, length in ``intervals``, and first ``value``.
     """
 
     timezone: str | None
@@ -40,6 +47,7 @@ class StoreSummary:
     meters: pd.DataFrame
     covariates: pd.DataFrame
     attributes: dict[str, int]
+    findings: pd.DataFrame
 
 
 def inspect(store: str | PathLike[str]) -> StoreSummary:
@@ -49,14 +57,53 @@ def inspect(store: str | PathLike[str]) -> StoreSummary:
     start, end = (grid.time(source.first), grid.time(source.stop)) if grid else (None, None)
     step = str(Span(grid.step)) if grid else None
     attributes = source.attributes.nunique().to_dict()
+    meters, findings = _survey(source)
     return StoreSummary(
-        manifest.timezone, step, manifest.unit, start, end, _meters(source), _covariates(source), attributes
+        manifest.timezone, step, manifest.unit, start, end, meters, _covariates(source), attributes, findings
     )
 
 
-def _meters(store: Store) -> pd.DataFrame:
-    tables = [_quality(store, loads.read(store.first, store.stop)) for loads in store.slices(_METERS_AT_A_TIME)]
-    return (pd.concat(tables) if tables else pd.DataFrame()).set_axis(pd.Index(store.meters, name="meter"))
+def _survey(store: Store) -> tuple[pd.DataFrame, pd.DataFrame]:
+    tables, stretches = [], []
+    for loads in store.slices(_METERS_AT_A_TIME):
+        values = loads.read(store.first, store.stop)
+        tables.append(_quality(store, values))
+        for row, load, is_stale in zip(loads.rows, values, tables[-1]["stale"], strict=True):
+            stretches += _stretches(store, row, load, is_stale)
+    ids = pd.Index(store.meters, name="meter")
+    if not tables:
+        return pd.DataFrame(index=ids), pd.DataFrame(columns=["meter", "kind", "start", "end", "intervals", "value"])
+    rows, kinds, starts, stops, first_values = map(np.concatenate, zip(*stretches, strict=True))
+
+    def tally(kind: str, weights: np.ndarray | int) -> np.ndarray:
+        return np.bincount(rows, weights * (kinds == _KINDS.index(kind)), len(ids)).astype(int)
+
+    lengths = stops - starts
+    counts = {"gaps": tally("gap", 1), "flat_lined": tally("flat line", lengths), "spikes": tally("spike", lengths)}
+    findings = {
+        "meter": ids[rows],
+        "kind": np.array(_KINDS)[kinds],
+        "start": store.grid.times(store.first + starts),
+        "end": store.grid.times(store.first + stops),
+        "intervals": lengths,
+        "value": first_values,
+    }
+    return pd.concat(tables).set_axis(ids).assign(**counts), pd.DataFrame(findings)
+
+
+def _stretches(store: Store, row: int, load: np.ndarray, is_stale: bool) -> Iterator[tuple[np.ndarray, ...]]:
+    """For each of `_KINDS`: the row, kind, start, stop and first value of each stretch."""
+    known = ~np.isnan(load)
+    begun, unfinished = np.logical_or.accumulate(known), np.logical_or.accumulate(known[::-1])[::-1]
+    masks = (
+        ~known & begun & unfinished,
+        flat_lines(load, store.grid),
+        spikes(load, store.grid),
+        ~unfinished & is_stale,
+    )
+    for kind, mask in enumerate(masks):
+        starts, stops = runs(mask)
+        yield np.full(len(starts), row), np.full(len(starts), kind), starts, stops, load[starts]
 
 
 def _quality(store: Store, values: np.ndarray) -> pd.DataFrame:
