@@ -1,24 +1,31 @@
 """The Fixed-Size least-squares support vector regressor."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from numbers import Integral
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_array, check_scalar
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
 from dkernel.kernels import Kernel
 from dkernel.kernels.landmarks import select_landmarks
-from dkernel.models.validation import RandomState, check_kernel, check_positive, check_rng, check_weights
+from dkernel.models.base import Finish, KernelRegressor
+from dkernel.models.chunked import ChunkedRows, is_chunked, predict_chunks
+from dkernel.models.validation import RandomState, check_kernel, check_linear, check_positive, check_rng
+from dkernel.solvers.cross_validation import block_grams, fold_errors, fold_solutions
+from dkernel.solvers.memory import check_fits
 from dkernel.solvers.nystroem import Basis, Expansion
 
 _FLOAT32_FROM_ROWS = 10_000
+# No method of choosing landmarks looks at more rows than this.
+_POOL_PER_LANDMARK = 21
 
 
-class FixedSizeLSSVR(RegressorMixin, BaseEstimator):
+class FixedSizeLSSVR(KernelRegressor):
     """Least-squares SVR on a Nyström approximation, solved in the primal.
 
     Fits f(x) = Σⱼ aⱼ k(x, zⱼ) + βᵀx + b over landmarks z by minimising
@@ -36,8 +43,10 @@ class FixedSizeLSSVR(RegressorMixin, BaseEstimator):
     landmarks : {"random", "entropy", "cholesky"} or array-like of shape (n, n_features), default="random"
         Draw rows uniformly, maximise their quadratic Rényi entropy, draw them by randomly pivoted
         Cholesky, or use the given points.
+    fit_intercept : bool, default=True
     linear : bool or sequence of int, default=False
-        The features of the linear part: none, all, or those at these positions.
+        The features of the linear part: none, all, or those at these positions. To keep them out
+        of the kernel, wrap it in `kernels.Subset`.
     linear_penalty : float, default=0.0
         Penalty on the linear part. At 1 it acts as a linear kernel added to `kernel`.
     dtype : {"auto", "float64", "float32"}, default="auto"
@@ -67,6 +76,8 @@ class FixedSizeLSSVR(RegressorMixin, BaseEstimator):
     array([1.])
     """
 
+    _centres = "landmarks_"
+
     def __init__(
         self,
         kernel: Kernel | None = None,
@@ -74,6 +85,7 @@ class FixedSizeLSSVR(RegressorMixin, BaseEstimator):
         *,
         n_landmarks: int = 256,
         landmarks: str | ArrayLike = "random",
+        fit_intercept: bool = True,
         linear: bool | Sequence[int] = False,
         linear_penalty: float = 0.0,
         dtype: str = "auto",
@@ -83,6 +95,7 @@ class FixedSizeLSSVR(RegressorMixin, BaseEstimator):
         self.C = C
         self.n_landmarks = n_landmarks
         self.landmarks = landmarks
+        self.fit_intercept = fit_intercept
         self.linear = linear
         self.linear_penalty = linear_penalty
         self.dtype = dtype
@@ -93,75 +106,95 @@ class FixedSizeLSSVR(RegressorMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n_rows, n_features)
-        y : array-like of shape (n_rows,)
-        sample_weight : array-like of shape (n_rows,), default=None
-            Rows of weight zero are never landmarks.
+        X : array-like, Dask array or Zarr array of shape (n_rows, n_features)
+            A Dask or Zarr array is never held whole: each chunk gives a Gram matrix, on the current
+            Dask scheduler, and a tree adds them. The landmarks are those of the fit in memory.
+        y : array-like, Dask array or Zarr array of shape (n_rows,)
+        sample_weight : array-like, Dask array or Zarr array of shape (n_rows,), default=None
+            Multiplies each row's loss. Rows of weight zero are left out.
         """
-        inputs, target, weights = self._validate(X, y, sample_weight)
-        landmarks = self._landmarks(inputs, weights)
-        if self.dtype == "auto" and len(target) >= _FLOAT32_FROM_ROWS:
-            basis = self._basis(landmarks, target, weights, np.float32)
-            if basis.may_resolve(len(target) if weights is None else weights.sum(), self.C):
-                gram = basis.gram(inputs, target, weights)
-                if basis.has_resolved(gram, self.C):
-                    return self._solve(basis, gram)
-        basis = self._basis(landmarks, target, weights)
-        return self._solve(basis, basis.gram(inputs, target, weights))
+        if not is_chunked(X):
+            return super().fit(X, y, sample_weight)
+        self._check_parameters()
+        rows = ChunkedRows.of(X, y, sample_weight)
+        validate_data(self, np.zeros((1, rows.shape[1])))
+        return self._adopt(self._in_one_pass(self._landmarks(rows), len(rows), rows.weight, rows.level, rows.gram))
 
-    def predict(self, X: ArrayLike) -> np.ndarray:
-        """Predictions of shape (n_rows,)."""
-        check_is_fitted(self)
-        inputs = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
-        return Expansion(self.kernel_, self.landmarks_, self.dual_coef_, self.coef_, self.intercept_)(inputs)
+    def predict(self, X: ArrayLike) -> Any:
+        """Predictions of shape (n_rows,): a lazy Dask array for a Dask or Zarr array, else a NumPy one."""
+        return predict_chunks(self._expansion(), X) if is_chunked(X) else super().predict(X)
 
-    # GramSearchCV runs the steps of `fit` itself, to share one pass between folds.
-
-    def _validate(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        check_positive(self.C, "C")
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
         check_positive(self.linear_penalty, "linear_penalty", or_zero=True)
         check_scalar(self.n_landmarks, "n_landmarks", Integral, min_val=1)
         if self.dtype not in ("auto", "float32", "float64", np.float32, np.float64):
             raise ValueError(f'dtype must be "auto", "float64" or "float32", got {self.dtype!r}.')
-        inputs, target = validate_data(self, X, y, dtype=[np.float64, np.float32], y_numeric=True)
-        return inputs, target.astype(np.float64, copy=False), check_weights(sample_weight, len(target))
 
-    def _landmarks(self, X: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    def _fit(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> Expansion:
+        weight, level = len(y) if weights is None else weights.sum(), np.average(y, weights=weights)
+        return self._in_one_pass(self._landmarks(X), len(y), weight, level, lambda basis: basis.gram(X, y, weights))
+
+    def _path(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, Cs: np.ndarray) -> list[Expansion]:
+        basis = self._basis(self._landmarks(X), np.average(y, weights=weights))
+        return [basis.expansion(column) for column in basis.solve(basis.gram(X, y, weights), Cs).T]
+
+    def _cross_validate(
+        self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, edges: np.ndarray, Cs: np.ndarray, forward: bool
+    ) -> tuple[np.ndarray, Finish | None]:
+        basis = self._basis(self._landmarks(X), np.average(y, weights=weights))
+        grams = block_grams(basis, X, y, weights, edges)
+        errors = fold_errors(grams, fold_solutions(basis, grams, Cs, forward=forward))
+        return errors, partial(_solved, basis, np.sum(grams, axis=0))
+
+    def _in_one_pass(
+        self, landmarks: np.ndarray, n_rows: int, weight: float, level: float, gram_of: Callable[[Basis], np.ndarray]
+    ) -> Expansion:
+        if self.dtype == "auto" and n_rows >= _FLOAT32_FROM_ROWS:
+            basis = self._basis(landmarks, level, np.float32)
+            if basis.may_resolve(weight, self.C) and basis.has_resolved(gram := gram_of(basis), self.C):
+                return _solved(basis, gram, self.C)
+        basis = self._basis(landmarks, level)
+        return _solved(basis, gram_of(basis), self.C)
+
+    def _landmarks(self, X: np.ndarray | ChunkedRows) -> np.ndarray:
         if isinstance(self.landmarks, str):
-            rows = X if weights is None or weights.all() else X[weights > 0]
             kernel, rng = check_kernel(self.kernel), check_rng(self.random_state)
-            return rows[select_landmarks(rows, self.n_landmarks, self.landmarks, kernel, rng)]
-        landmarks = check_array(self.landmarks, input_name="landmarks")
-        if landmarks.shape[1] != X.shape[1]:
-            raise ValueError(f"landmarks has {landmarks.shape[1]} features, but X has {X.shape[1]}.")
+            # A pool first, so that rows on a cluster are fetched once.
+            size = self.n_landmarks * (1 if self.landmarks == "random" else _POOL_PER_LANDMARK)
+            pool = X[np.sort(rng.choice(len(X), size, replace=False)) if size < len(X) else np.arange(len(X))]
+            self._check_size(min(self.n_landmarks, len(pool)))
+            return pool[select_landmarks(pool, self.n_landmarks, self.landmarks, kernel, rng)]
+        landmarks, n_features = check_array(self.landmarks, input_name="landmarks"), X.shape[1]
+        if landmarks.shape[1] != n_features:
+            raise ValueError(f"landmarks has {landmarks.shape[1]} features, but X has {n_features}.")
+        self._check_size(len(landmarks))
         return landmarks
 
-    def _basis(
-        self, landmarks: np.ndarray, y: np.ndarray, weights: np.ndarray | None, auto: type = np.float64
-    ) -> Basis:
-        return Basis.build(
+    @staticmethod
+    def _check_size(count: int) -> None:
+        check_fits(6 * 8 * count**2, f"A fit with {count:,} landmarks", "Use fewer: a few thousand are enough.")
+
+    def _basis(self, landmarks: np.ndarray, level: float, auto: type = np.float64) -> Basis:
+        basis = (Basis if self.fit_intercept else _ThroughOrigin).build(
             check_kernel(self.kernel),
             landmarks,
-            linear=self._linear_features(landmarks.shape[1]),
+            linear=check_linear(self.linear, landmarks.shape[1]),
             linear_penalty=self.linear_penalty,
-            level=float(np.average(y, weights=weights)),
+            level=float(level),
             dtype=auto if self.dtype == "auto" else self.dtype,
         )
+        return basis if self.fit_intercept else replace(basis, centre=np.zeros_like(basis.centre), level=0.0)
 
-    def _solve(self, basis: Basis, gram: np.ndarray) -> Self:
-        fitted = basis.expansion(basis.solve(gram, [self.C])[:, 0])
-        self.kernel_, self.landmarks_, self.dual_coef_ = fitted.kernel, fitted.centres, fitted.weights
-        self.coef_, self.intercept_ = fitted.slopes, fitted.intercept
-        return self
 
-    def _linear_features(self, n_features: int) -> np.ndarray:
-        if isinstance(self.linear, bool | np.bool_):
-            return np.arange(n_features if self.linear else 0)
-        try:
-            return np.unique(np.arange(n_features)[list(self.linear)])
-        except (IndexError, TypeError):
-            raise ValueError(
-                f"linear must be True, False or positions among the {n_features} features; got {self.linear!r}."
-            ) from None
+class _ThroughOrigin(Basis):
+    """A basis whose constant column is only there to count the rows."""
+
+    def solve(self, gram: np.ndarray, Cs: ArrayLike) -> np.ndarray:
+        without = gram.copy()
+        without[-2] = without[:, -2] = 0
+        return super().solve(without, Cs)
+
+
+def _solved(basis: Basis, gram: np.ndarray, C: float) -> Expansion:
+    return basis.expansion(basis.solve(gram, [C])[:, 0])

@@ -83,7 +83,7 @@ class Dual:
             betas = rest @ np.stack(spans).transpose(0, 2, 1) @ np.stack(inverses).transpose(0, 2, 1)
             rest -= betas @ self.free.T
             defects = np.linalg.norm((rest - alphas / Cs[:, None]) * masks[:, None], axis=2).max(axis=0)
-        solved = np.flatnonzero(defects <= _ACCEPTED_RESIDUAL * np.linalg.norm(self.y))
+        solved = np.flatnonzero(defects <= _ACCEPTED_RESIDUAL * np.linalg.norm(self.y)).tolist()
         return {i: list(zip(alphas[:, i], betas[:, i], rest[:, i], strict=True)) for i in solved}
 
     def _by_inverse(self, blocks: list[slice], C: float) -> list[np.ndarray]:

@@ -1,7 +1,7 @@
-"""Grid search for Fixed-Size models, from one pass over the rows for each lengthscale."""
+"""Grid search in which the folds and the values of C share the work of each lengthscale."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from operator import methodcaller
 from typing import Any, Self
 
 import numpy as np
@@ -10,25 +10,25 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clon
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dkernel.kernels import RBF
-from dkernel.solvers.cross_validation import block_grams, fold_errors, fold_solutions
-from dkernel.solvers.nystroem import Basis
 from dkernel.tuning.folds import fold_edges
 
 
 class GramSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
-    """Choose the lengthscale and C of a `FixedSizeLSSVR` by cross-validation.
+    """Choose the lengthscale and C of a kernel regressor by cross-validation.
 
-    Each lengthscale takes one pass over the rows, into one Gram matrix a fold. A fold's training
-    matrix then comes by subtraction and all values of C from one decomposition. The errors equal
-    those of refitting every fold on the same landmarks, which are chosen once, without the target.
+    For a `FixedSizeLSSVR` each lengthscale takes one pass over the rows, into one Gram matrix a
+    fold. A fold's training matrix then comes by subtraction and all values of C from one
+    decomposition. For an `LSSVR` each takes one kernel matrix, and no fold is fitted on its own.
+    The errors equal those of refitting every fold; landmarks are chosen once, without the target.
+    `SVR`, and a `ReducedLSSVR` that selects by the target, share a fold's kernel matrix along C.
 
     Parameters
     ----------
-    estimator : FixedSizeLSSVR
-        Its ``dtype="auto"`` means float64 here, since one pass must serve every C.
+    estimator : FixedSizeLSSVR, LSSVR, ReducedLSSVR or SVR
+        A ``dtype="auto"`` means float64 here, since one pass must serve every C.
     lengthscales : sequence, default=None
-        Values for the kernel's ``lengthscale``; each is a number or one for each feature. In a sum
-        or a product a number multiplies every lengthscale instead. None keeps the kernel as it is.
+        Values for the kernel's ``lengthscale``; each is a number or one for each feature. In a kernel
+        made of others a number multiplies every lengthscale instead. None keeps the kernel as it is.
     Cs : sequence of float, default=(0.001, 0.01, ..., 10000)
     n_folds : int, default=10
     folds : {"contiguous", "forward"}, default="contiguous"
@@ -45,8 +45,8 @@ class GramSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         The ``lengthscale`` and ``C`` with the lowest mean over the folds.
     best_score_ : float
         That mean, negated, so that higher is better as elsewhere in scikit-learn.
-    best_estimator_ : FixedSizeLSSVR
-        Fitted on all rows, with no further pass.
+    best_estimator_ : estimator
+        Fitted on all rows.
     """
 
     def __init__(
@@ -68,8 +68,8 @@ class GramSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Search the grid, with the rows in time order, and fit its best point."""
-        if not hasattr(self.estimator, "_basis"):
-            raise TypeError(f"estimator must be a FixedSizeLSSVR, got {self.estimator!r}. Use GridSearchCV.")
+        if not hasattr(self.estimator, "_cross_validate"):
+            raise TypeError(f"estimator must be an LSSVR, FixedSizeLSSVR, ReducedLSSVR or SVR; got {self.estimator!r}.")
         Cs = np.asarray(self.Cs, dtype=float)
         lengthscales = [None] if self.lengthscales is None else list(self.lengthscales)
         if Cs.ndim != 1 or not Cs.size or not (np.isfinite(Cs) & (Cs > 0)).all() or not lengthscales:
@@ -77,13 +77,11 @@ class GramSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         best = clone(self.estimator)
         inputs, target, weights = best._validate(X, y, sample_weight)
         validate_data(self, X, skip_check_array=True)
-        if weights is not None and not weights.all():
-            inputs, target, weights = inputs[weights > 0], target[weights > 0], weights[weights > 0]
 
         edges = fold_edges(len(target), self.n_folds, self.folds)
         candidates = [self._with_lengthscale(lengthscale) for lengthscale in lengthscales]
-        score = partial(_score, X=inputs, y=target, weights=weights, edges=edges, Cs=Cs, scheme=self.folds)
-        errors, bases, grams = zip(*(self.map or map)(score, candidates), strict=True)
+        score = methodcaller("_cross_validate", inputs, target, weights, edges, Cs, self.folds == "forward")
+        errors, finishes = zip(*(self.map or map)(score, candidates), strict=True)
 
         self.mse_ = np.array(errors).transpose(0, 2, 1)
         means = self.mse_.mean(axis=2)
@@ -91,7 +89,7 @@ class GramSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self.best_params_ = {"lengthscale": lengthscales[i], "C": float(Cs[j])}
         self.best_score_ = -float(means[i, j])
         best.set_params(kernel=candidates[i].kernel, C=float(Cs[j]))
-        self.best_estimator_ = best._solve(bases[i], grams[i])
+        self.best_estimator_ = best._adopt(finishes[i](best.C)) if finishes[i] else best.fit(X, y, sample_weight)
         return self
 
     def predict(self, X: ArrayLike) -> np.ndarray:
@@ -107,18 +105,3 @@ class GramSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         if hasattr(kernel, "lengthscale"):
             return candidate.set_params(kernel=kernel.set_params(lengthscale=lengthscale))
         return candidate.set_params(kernel=kernel.rescaled(lengthscale))
-
-
-def _score(
-    candidate: Any,
-    X: np.ndarray,
-    y: np.ndarray,
-    weights: np.ndarray | None,
-    edges: np.ndarray,
-    Cs: np.ndarray,
-    scheme: str,
-) -> tuple[np.ndarray, Basis, np.ndarray]:
-    basis = candidate._basis(candidate._landmarks(X, weights), y, weights)
-    grams = block_grams(basis, X, y, weights, edges)
-    solutions = fold_solutions(basis, grams, Cs, forward=scheme == "forward")
-    return fold_errors(grams, solutions), basis, np.sum(grams, axis=0)
