@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from dkernel.forecasting.baselines import baseline_forecasts
 from dkernel.forecasting.kinds.base import Fit, Kind, State
 from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.profile import recent_profile
 
 
 @dataclass(frozen=True, kw_only=True)
-class Profile(Kind):
-    """``kind = "profile"``: the recent average of the same slot on similar days."""
-
+class _Unfitted(Kind):
     def fit(
         self,
         load: np.ndarray,
@@ -24,5 +23,18 @@ class Profile(Kind):
     ) -> Fit:
         return Fit({})
 
+
+@dataclass(frozen=True, kw_only=True)
+class Profile(_Unfitted):
+    """``kind = "profile"``: the recent average of the same slot on similar days."""
+
     def predict(self, state: State, load: np.ndarray, plan: Plan, shared: State | None = None) -> np.ndarray:
         return recent_profile(load, plan)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Persistence(_Unfitted):
+    """``kind = "persistence"``: the latest reading, or for horizons from a day on the latest of the same slot."""
+
+    def predict(self, state: State, load: np.ndarray, plan: Plan, shared: State | None = None) -> np.ndarray:
+        return baseline_forecasts(load, plan)["persistence"]
