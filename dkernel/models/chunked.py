@@ -57,7 +57,7 @@ class ChunkedRows:
             sample_weight = da.full(len(X), 1 if sample_weight is None else sample_weight, chunks=X.chunks[:1])
         weights = column(sample_weight, "sample_weight")
         summary = da.map_blocks(_summary, y, weights, chunks=(1, 3), meta=np.empty((0, 0))).compute()
-        counts, weight, total = summary[:, 0].astype(np.int64), *summary[:, 1:].sum(axis=0)
+        counts, weight, total = summary[:, 0].astype(np.int64), summary[:, 1].sum(), summary[:, 2].sum()
         if not weight:
             raise ValueError("There is no row, or every sample weight is zero; at least one must be positive.")
         return cls(X, y, weights, counts, weight, total / weight)

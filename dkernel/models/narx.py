@@ -147,7 +147,7 @@ class NARX(MetaEstimatorMixin, BaseEstimator):
             raise ValueError(f"initial must hold at least {self.n_initial_} values, got {len(known)}.")
         if n_steps is None and X is None:
             raise ValueError("Without inputs, give n_steps.")
-        steps = np.shape(X)[0] - len(known) if n_steps is None else n_steps  # type: ignore[arg-type]
+        steps = len(np.asarray(X)) - len(known) if n_steps is None else n_steps
         series = np.append(known, np.zeros(check_scalar(steps, "n_steps", Integral, min_val=0)))
         regressors, start = self._regressors(X, len(series)), np.array([len(known)])
         with np.errstate(over="ignore", invalid="ignore"):

@@ -138,9 +138,10 @@ class ReducedLSSVR(KernelRegressor):
     def _cross_validate(
         self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, edges: np.ndarray, Cs: np.ndarray, forward: bool
     ) -> tuple[np.ndarray, Finish | None]:
+        if self.selection == "random":
+            return self._primal("random")._cross_validate(X, y, weights, edges, Cs, forward)
         # A selection that has seen the target must be made again in each fold.
-        model = self._primal("random") if self.selection == "random" else super()
-        return model._cross_validate(X, y, weights, edges, Cs, forward)
+        return super()._cross_validate(X, y, weights, edges, Cs, forward)
 
     def _primal(self, landmarks: str | np.ndarray) -> FixedSizeLSSVR:
         shared = {name: getattr(self, name) for name in (*LSSVR().get_params(), "random_state")}

@@ -32,7 +32,8 @@ class Directions:
         root = np.eye(len(base.slopes))[:, base.slopes != 0]
         if method == "wv":
             return cls(base, root, 1.0)
-        return cls(base, np.linalg.qr(np.vstack([root.T, base.centres]), "r").T, float(np.sqrt(1 + len(base.centres))))
+        _, factor = np.linalg.qr(np.vstack([root.T, base.centres]))
+        return cls(base, factor.T, float(np.sqrt(1 + len(base.centres))))
 
     @property
     def size(self) -> int:

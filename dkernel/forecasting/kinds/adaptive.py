@@ -117,7 +117,7 @@ class Adaptive(Kind):
     def _base(self) -> Kind:
         keys = {"kind": self.base} if isinstance(self.base, str) else dict(self.base)
         check_choice(name := keys.pop("kind", "reduced"), "base.kind", _BASES)
-        known = [field.name for field in fields(kind_class(name))]
+        known = [field.name for field in fields(kind_class(name)) if field.name != "transform"]
         for key in keys.keys() - known:
             raise ValueError(f"Unknown key 'base.{key}'. {suggest(key, known)}")
         try:
