@@ -1,5 +1,33 @@
 """The command tune."""
 
 from collections.abc import Callable
+from typing import Annotated
 
-COMMANDS: tuple[Callable[..., None], ...] = ()
+from typer import Option
+
+import dkernel
+from dkernel.cli.display import cell, progress_bars, say, show_table
+from dkernel.cli.options import Cluster, JobFile, Output, Workers
+
+_POINTS_SHOWN = 10
+
+Until = Annotated[
+    str | None,
+    Option(metavar="TIME", help="Use the readings known at this time. [default: backtest.start, or end of readings]"),
+]
+
+
+def tune(
+    job: JobFile, origin: Until = None, output: Output = None, cluster: Cluster = None, workers: Workers = None
+) -> None:
+    """Search hyper-parameters across the cluster, and write the full table."""
+    with progress_bars() as progress:
+        result = dkernel.tune(job, origin=origin, output=output, cluster=cluster, workers=workers, progress=progress)
+    ranking, count = result.ranking, len(result.meters)
+    say(f"The best of {len(ranking):,} points, on {count:,} meter{'s' * (count > 1)} up to {cell(result.stop)}")
+    show_table(list(ranking.columns), ranking.head(_POINTS_SHOWN).itertuples(index=False))
+    say("loss: the RMSE over the load's standard deviation, averaged over the meters.")
+    say(f"Wrote {result.path}")
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (tune,)
