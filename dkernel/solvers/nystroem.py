@@ -38,9 +38,10 @@ class Basis:
         Subtracted from the columns and from the target, so that their means cost no digits.
     root : ndarray
         Lower Cholesky factor of the penalty on the leading columns. The rest are unpenalised.
-    explained : ndarray of shape (n_landmarks − k, k)
-        How the first k landmarks' columns explain the others, which keep only the remainder. The
-        model is the same, but near-equal columns no longer drown in float32's rounding. Often k = 0.
+    explained : ndarray of shape (n_landmarks, k)
+        Times the first k kernel columns, it is subtracted from all of them. That whitens those k and
+        leaves of the others only what they do not explain. The model is the same, but near-equal
+        columns no longer drown in float32's rounding. Often k = 0.
     """
 
     kernel: Kernel
@@ -69,9 +70,10 @@ class Basis:
         columns_at_landmarks, explained = K[:, kept], np.empty((len(kept), 0))
         k, pivots = _LEADING_LANDMARKS, root.diagonal() ** 2
         if landmarks.dtype == np.float32 and len(kept) > k and pivots.min() < _NEAR_DEPENDENT * pivots.max():
-            explained = solve_triangular(root[:k, :k], root[k:, :k].T, lower=True, trans="T").T
-            columns_at_landmarks[:, k:] -= columns_at_landmarks[:, :k] @ explained.T
-            root[k:, :k] = 0  # The remainders are orthogonal to the first k under the kernel.
+            unit = np.eye(len(kept), k)
+            explained = solve_triangular(root[:k, :k], (root[:, :k] - unit).T, lower=True, trans="T").T
+            columns_at_landmarks -= columns_at_landmarks[:, :k] @ explained.T
+            root[:, :k] = unit
         if linear_penalty > 0 and columns.size:
             root = block_diag(root, np.sqrt(linear_penalty) * np.eye(columns.size))
         centre = np.hstack([columns_at_landmarks, landmarks[:, columns]]).mean(axis=0).astype(dtype)
@@ -98,7 +100,7 @@ class Basis:
             block = buffer[: width * len(inputs)].reshape(width, -1)
             fill(inputs, block[:m].T)
             if k := self.explained.shape[1]:
-                block[k:m] -= self.explained @ block[:k]
+                block[:m] -= self.explained @ block[:k]
             block[m:-2] = inputs.T[self.linear]
             block[:-2] -= self.centre[:, None]
             block[-2], block[-1] = 1, y[rows] - self.level
@@ -114,13 +116,10 @@ class Basis:
     def may_resolve(self, weight: float, C: float) -> bool:
         """Before a pass: whether the weakest direction is strong enough for `has_resolved` to notice it."""
         m, k = len(self.landmarks), self.explained.shape[1]
-        noise = (np.finfo(self.landmarks.dtype).eps * self.root[0, 0] ** 2) ** 2
-
-        def stands_clear(root: np.ndarray) -> bool:
-            pivot, variance = root.diagonal().min() ** 2, (root @ root.T).var(axis=0).mean()
-            return pivot / C + weight * pivot**2 / m >= 0.01 * weight * (self._rounding * variance + noise)
-
-        return all(stands_clear(self.root[part, part]) for part in (slice(k), slice(k, m)) if part.stop)
+        root = self.root[k:m, k:m]
+        pivot, variance = root.diagonal().min() ** 2, (root @ root.T).var(axis=0).mean()
+        noise = (np.finfo(self.landmarks.dtype).eps * self.kernel.diag(self.landmarks).max()) ** 2
+        return bool(pivot / C + weight * pivot**2 / m >= 0.01 * weight * (self._rounding * variance + noise))
 
     def has_resolved(self, gram: np.ndarray, C: float) -> bool:
         """After a pass: whether as much rounding again moves the fit by under 1% of its residual."""
@@ -143,7 +142,7 @@ class Basis:
         """The function that one column of `solve` describes."""
         m, k = len(self.landmarks), self.explained.shape[1]
         weights = coefficients[:m].copy()
-        weights[:k] -= weights[k:] @ self.explained
+        weights[:k] -= weights @ self.explained
         slopes = np.zeros(self.landmarks.shape[1])
         slopes[self.linear] = coefficients[m:-1]
         intercept = self.level + coefficients[-1] - self.centre @ coefficients[:-1]
