@@ -19,6 +19,7 @@ from scipy.special import expit, logit
 
 from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.situation import Situation, situation
+from dkernel.solvers.log_linear import fit_log_linear
 from dkernel.solvers.pinball import solve_pinball
 
 ANCHORS = np.array([0.1, 0.5, 0.9])
@@ -73,7 +74,7 @@ class Calibration:
         # Errors within a day go together, so a day is the unit of evidence, however fine its steps.
         per_day = max(plan.clock.grid.slots, 12)
 
-        size = _log_linear(now.signs, abs(errors) / now.size, _SIZE_PENALTY * per_day)
+        size = fit_log_linear(now.signs, abs(errors) / now.size, _SIZE_PENALTY * per_day)
         fitted = size[:-1] @ now.signs + size[-1]
         bounds = np.array([fitted.min() - 0.5, fitted.max() + 0.5])
         scale = now.size * np.exp(fitted)
@@ -150,20 +151,6 @@ def _skew_inputs(now: Situation, scale: np.ndarray) -> np.ndarray:
 def _anchors(skew: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     low, middle, high = skew[:, :-1] @ inputs + skew[:, -1:]
     return np.stack([np.minimum(low, middle - _NARROWEST), middle, np.maximum(high, middle + _NARROWEST)])
-
-
-def _log_linear(inputs: np.ndarray, sizes: np.ndarray, penalty: float) -> np.ndarray:
-    """Ridge-penalised gamma regression by Fisher scoring, whose matrix is the same at every step."""
-    centre = inputs.mean(axis=1)
-    centred, sizes = inputs - centre[:, None], sizes + np.float32(1e-3)
-    inverse = np.linalg.inv(centred @ centred.T + penalty * np.eye(len(inputs)))
-    slopes, level = np.zeros(len(inputs), np.float32), np.log(np.median(sizes))
-    for _ in range(10):
-        # Capped, so that one wild reading cannot set the size of all the rest.
-        excess = np.minimum(sizes * np.exp(-level - slopes @ centred), 5)
-        level += np.log(excess.mean())
-        slopes += 0.8 * inverse @ (centred @ (excess / excess.mean()) - penalty * slopes)
-    return np.append(slopes, level - slopes @ centre)
 
 
 def _covariate_moments(plan: Plan) -> dict[str, list[float]]:

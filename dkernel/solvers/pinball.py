@@ -6,7 +6,14 @@ same at every step and level, so one eigendecomposition serves them all, and a s
 matrix products.
 """
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
+from scipy.linalg import solve_triangular
+
+from dkernel.kernels.base import Kernel, row_blocks
+from dkernel.solvers.nystroem import Basis
 
 _RELAXATION = 1.7
 _CHECK_EVERY = 10
@@ -47,9 +54,10 @@ def solve_pinball(
     share, level = v / v.sum(), np.average(y, weights=v)
     centre = share @ features
     features -= centre
-    values, vectors = np.linalg.eigh(
-        (features.T @ (features if weights is None else features * v[:, None])).astype(float)
-    )
+    gram = np.zeros((features.shape[1],) * 2)
+    for rows in row_blocks(*features.shape):
+        gram += features[rows].T @ (features[rows] * v[rows, None])
+    values, vectors = np.linalg.eigh(gram)
     values = np.maximum(values, 0) + np.finfo(dtype).eps * values.max()
     target = (y - level).astype(dtype)
 
@@ -80,3 +88,39 @@ def solve_pinball(
 
 def _quantile(values: np.ndarray, level: float, weights: np.ndarray | None) -> float:
     return float(np.quantile(values, level, weights=weights, method="inverted_cdf"))
+
+
+@dataclass(frozen=True)
+class QuantileCurves:
+    """fₖ(x) = Σⱼ weights[k, j] kernel(x, centres[j]) + intercepts[k], for rising `levels`."""
+
+    kernel: Kernel
+    centres: np.ndarray
+    weights: np.ndarray
+    intercepts: np.ndarray
+    levels: np.ndarray
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        """Shape (n_levels, n_rows). A curve that would cross is held at its neighbour nearer the median.
+
+        Sorting would do too, but lets an erratic tail move the median.
+        """
+        out = np.empty((len(self.levels), len(X)))
+        for rows in row_blocks(len(X), len(self.centres)):
+            out[:, rows] = self.weights @ self.kernel(X[rows], self.centres).T + self.intercepts[:, None]
+        middle = abs(self.levels - 0.5).argmin()
+        out[middle:] = np.maximum.accumulate(out[middle:])
+        out[middle::-1] = np.minimum.accumulate(out[middle::-1])
+        return out
+
+
+def nystroem_quantiles(
+    basis: Basis, X: np.ndarray, y: np.ndarray, levels: np.ndarray, C: float, weights: np.ndarray | None, **stop: Any
+) -> tuple[QuantileCurves, int]:
+    """Kernel quantile regression on a float64 `basis` with no linear part, and the count of steps taken."""
+    whitening = solve_triangular(basis.root, np.eye(len(basis.root)), lower=True)
+    features = np.empty((len(X), len(whitening)))
+    for rows in row_blocks(len(X), len(whitening)):
+        features[rows] = basis.kernel(X[rows], basis.landmarks) @ whitening.T
+    slopes, intercepts, n_iter = solve_pinball(features, y, levels, C, weights, **stop)
+    return QuantileCurves(basis.kernel, basis.landmarks, slopes @ whitening, intercepts, levels), n_iter
