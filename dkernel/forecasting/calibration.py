@@ -8,7 +8,7 @@ Three steps, each fitted on what the one before leaves:
    quantiles cannot cross, and it is the part that each night's errors keep up to date.
 
 A model that is not refitted is corrected by its track record instead: where too many of the recent
-readings fell below one of the three quantiles, the levels near it are lowered to match.
+readings fell below one of the three quantiles, it is lowered to match.
 """
 
 from dataclasses import dataclass, replace
@@ -32,6 +32,7 @@ _SIZE_PENALTY, _SKEW_PENALTY = 2.0, 2.0  # in days of evidence
 _SIGNS_IN_SKEW = 0.3
 _NARROWEST = 0.02
 _MEMORY_DAYS = 30
+_PER_LOG_ODDS = 0.4  # how far an anchor moves, in distances between anchors; 0.46 for a logistic distribution
 _TRUSTED_DAYS = 14  # the weight of the fit against the track record
 
 
@@ -109,23 +110,26 @@ class Calibration:
 
         `record` has the model's forecasts since it was fitted, and their plan, whose targets rise.
         """
-        logits = logit(levels)[:, None]
+        places, expected = (np.interp(logit(x), _KNOTS, self.places)[:, None] for x in (levels, ANCHORS))
         if record is not None:
-            nearness = np.column_stack([np.interp(logits[:, 0], logit(ANCHORS), unit) for unit in np.eye(3)])
-            logits = logits - nearness @ self._excess(load, *record, plan.cutoff)
-        return from_anchors(self._anchors(load, forecast, plan), np.interp(logits, _KNOTS, self.places))
+            expected = _ordered(expected)
+            moves = _PER_LOG_ODDS * np.diff(expected, axis=0).min() * self._excess(load, *record, plan.cutoff, expected)
+            places = from_anchors(expected - moves, _place(places, expected))
+        return from_anchors(self._anchors(load, forecast, plan), places)
 
-    def _excess(self, load: np.ndarray, forecast: np.ndarray, plan: Plan, cutoffs: np.ndarray) -> np.ndarray:
+    def _excess(
+        self, load: np.ndarray, forecast: np.ndarray, plan: Plan, cutoffs: np.ndarray, expected: np.ndarray
+    ) -> np.ndarray:
         """By anchor and cutoff, the log odds of a recent reading below that quantile, less those due."""
-        slots, expected = plan.clock.grid.slots, np.interp(logit(ANCHORS), _KNOTS, self.places)[:, None]
+        slots = plan.clock.grid.slots
         quantiles, actual = from_anchors(self._anchors(load, forecast, plan), expected), load[plan.target]
         counts = np.vstack([actual < quantiles, np.isfinite(actual - quantiles[1])])
         totals = np.pad(counts.cumsum(axis=1), ((0, 0), (1, 0)))
         start, stop = np.searchsorted(plan.target, [cutoffs - TRACKED_DAYS * slots, cutoffs])
         recent, prior = totals[:, stop] - totals[:, start], _TRUSTED_DAYS * max(slots, 12)
         below = (recent[:3] + prior * ANCHORS[:, None]) / (recent[3] + prior)
-        # The anchors' logits are more than 2 apart, so corrected levels keep their order.
-        return (logit(below) - logit(ANCHORS)[:, None]).clip(-1, 1)
+        # Clipped, so that corrected anchors keep their order.
+        return (logit(below) - logit(ANCHORS)[:, None]).clip(-1.2, 1.2)
 
     def _anchors(self, load: np.ndarray, forecast: np.ndarray, plan: Plan) -> np.ndarray:
         now = situation((load - self.mean) / self.std, (forecast - self.mean) / self.std, plan, self.covariates)
@@ -149,7 +153,11 @@ def _skew_inputs(now: Situation, scale: np.ndarray) -> np.ndarray:
 
 
 def _anchors(skew: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    low, middle, high = skew[:, :-1] @ inputs + skew[:, -1:]
+    return _ordered(skew[:, :-1] @ inputs + skew[:, -1:])
+
+
+def _ordered(anchors: np.ndarray) -> np.ndarray:
+    low, middle, high = anchors
     return np.stack([np.minimum(low, middle - _NARROWEST), middle, np.maximum(high, middle + _NARROWEST)])
 
 

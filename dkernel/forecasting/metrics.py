@@ -73,7 +73,8 @@ def pit(actual: ArrayLike, quantiles: ArrayLike, levels: ArrayLike, *, seed: int
     """Probability integral transform: for each row, the forecast's probability of a value below the actual.
 
     Quantiles place it only between two levels, or 0 or 1, so it is drawn uniformly between them.
-    The result is then uniform for a calibrated forecast, even with ties. Arguments are as for `pinball`.
+    The result is then uniform for a calibrated forecast; where values tie, to within the gap between
+    two levels. Arguments are as for `pinball`.
     """
     values, table, tau = _quantile_table(actual, quantiles, levels)
     edges = np.concatenate([[0], tau, [1]])

@@ -16,6 +16,7 @@ SITUATION_DAYS = 2 * MEMORY_DAYS + 2
 """Days of readings before a cutoff that are used: averages of departures from averages."""
 
 _RANKED_DAYS = 21
+_LEVEL = 0.5  # Small, so that errors grow in step with the load's variation unless much evidence says otherwise.
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def situation(load: np.ndarray, forecast: np.ndarray, plan: Plan, covariates: di
     usual, last = (levels[name][rows.cells] - forecast for name in ("usual", "last"))
     latest, month = np.nan_to_num(load[plan.cutoff - 1] - forecast), lately(28 * 24)
     signs = [
-        np.log(size),
+        _LEVEL * np.log(month + 0.002),
         *(log_ratio(value) for value in (sizes["usual"][rows.cells], around(sizes["fast"]), around(sizes["last"]))),
         *(log_ratio(value) for value in (month, ranked[0], ranked[3] - ranked[1], usual, last)),
         log_ratio(lately(24), month),

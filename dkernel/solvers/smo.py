@@ -68,7 +68,7 @@ def _solve(
         free, gap = rising == falling, rising.max() - falling.min()
         if gap <= tol or steps >= max_iter:
             return float(r[free].mean() if free.any() else (rising.max() + falling.min()) / 2), steps
-        half = min(_SMALLEST_ROUND // 2 + np.count_nonzero(free), _LARGEST_ROUND // 2, len(r))
+        half = min(_SMALLEST_ROUND // 2 + int(free.sum()), _LARGEST_ROUND // 2, len(r))
         rows = np.union1d(np.argpartition(-rising, half - 1)[:half], np.argpartition(falling, half - 1)[:half])
         part, most = alpha[rows], min(_STEPS_PER_ROW * len(rows), max_iter - steps)
         steps += _optimise_pairs(K, rows, part, r[rows], lower[rows], upper[rows], max(tol / 2, gap / 10), most)
@@ -115,7 +115,7 @@ def _optimise_pairs(
         for k in range(n):
             slope = max(highest - r[k], 0.0) * (alpha[k] > lower[k])
             gains[k] = slope * slope / max(diagonal[i] + diagonal[k] - 2 * K[i, k], _LEAST_CURVATURE)
-        j = gains.argmax()
+        j = int(gains.argmax())
         _gather(whole, rows, j, K, gathered)
         above, below = upper[i] - alpha[i], alpha[j] - lower[j]
         move = min((highest - r[j]) / max(diagonal[i] + diagonal[j] - 2 * K[i, j], _LEAST_CURVATURE), above, below)

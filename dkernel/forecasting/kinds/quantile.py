@@ -30,6 +30,8 @@ _FOLDS = 6
 _ERROR_ROWS, _ERROR_LANDMARKS = 20_000, 128
 _ERROR_C, _SIZE_PENALTY = 1.0, 10.0  # in days of evidence
 _FEWEST_DAYS = 2
+# With fewer days of readings these inputs could only extrapolate, and are left out.
+_DAYS_NEEDED = {"year_sin": 330, "year_cos": 330, "trend": 550}
 
 # Relative lengthscales of the calendar. A covariate's is 1, and grows with the count of its columns.
 _WIDTHS = {"day_sin": 0.6, "day_cos": 0.6, "year_sin": 1.5, "year_cos": 1.5, "trend": 20.0}
@@ -80,7 +82,7 @@ class Quantile(Kind):
         rows = (
             Rows.of(load, plan, scaling) if self.inputs == "recent" else _calendar_rows(load, plan, scaling, last_day)
         )
-        scale = _input_scale(rows)
+        scale = _input_scale(rows, len(rows.y) / plan.clock.grid.slots)
         X, y, weights, edges = rows.X / scale, rows.y, rows.weights, fold_edges(len(rows.y), _FOLDS, "contiguous")
         landmarks = X[rng.choice(len(X), min(self.n_landmarks, len(X)), replace=False)]
         widths, Cs = (np.atleast_1d((tuned or vars(self))[name]).tolist() for name in ("lengthscale", "C"))
@@ -172,10 +174,11 @@ def _calendar_rows(load: np.ndarray, plan: Plan, scaling: Scaling, last_day: int
     return Rows(names, X[index], (load[index] - scaling.mean) / scaling.std, np.ones(len(index)), index)
 
 
-def _input_scale(rows: Rows) -> np.ndarray:
+def _input_scale(rows: Rows, n_days: float) -> np.ndarray:
     """Divisors after which the rows lie at a typical distance of 1 from their mean."""
     n_covariates = sum(name.endswith(":now") for name in rows.names)
     widths = np.array([n_covariates**0.5 if ":" in name else _WIDTHS.get(name, 1.0) for name in rows.names])
+    widths[[n_days < _DAYS_NEEDED.get(name, 0) for name in rows.names]] = np.inf
     return (widths * np.sqrt((rows.X.var(axis=0) / widths**2).sum())).astype(np.float32)
 
 
