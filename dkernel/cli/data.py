@@ -1,7 +1,7 @@
 """The commands that work on a store: ingest, inspect and export."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
@@ -9,30 +9,47 @@ import dkernel
 from dkernel.cli.display import cell, say, show_table
 from dkernel.cli.options import StorePath
 
+if TYPE_CHECKING:
+    from dkernel.workflows.inspect import StoreSummary
+
+_FILES_IN_FULL = 5
+_FINDINGS_OF_A_KIND = 5
 _MOST_METERS_SHOWN = 20
 
 
 def ingest(
-    files: Annotated[list[Path], Argument(metavar="FILE...", help="Long or wide CSV or Parquet files.")],
+    files: Annotated[
+        list[Path],
+        Argument(metavar="FILE...", help="CSV, xlsx, Parquet or NEM12 files; archives, folders or patterns."),
+    ],
     store: Annotated[Path, Option(help="The store's folder; created if need be.")],
     role: Annotated[Literal["load", "covariates", "meters"], Option("--as", help="What the files hold.")] = "load",
     timezone: Annotated[
         str | None,
         Option(help="Zone of times without an offset, and of a new store. [default: the store's, or UTC]"),
     ] = None,
-    stamps: Annotated[Literal["start", "end"], Option(help="Which end of its interval a time marks.")] = "start",
+    stamps: Annotated[
+        Literal["start", "end"] | None,
+        Option(help="Which end of its interval a time marks. [default: as the headings say, or start]"),
+    ] = None,
     time_column: Annotated[str | None, Option(help="The column with the times.")] = None,
     meter_column: Annotated[str | None, Option(help="The column with the meter ids, in a long table.")] = None,
     value_column: Annotated[str | None, Option(help="The column with the values.")] = None,
     dayfirst: Annotated[bool | None, Option(help="Whether 01/02/2024 is in February.")] = None,
-    unit: Annotated[str | None, Option(help="The loads' unit, such as kWh.")] = None,
-    step: Annotated[str | None, Option(help="The length of an interval, such as 30min.")] = None,
+    unit: Annotated[str | None, Option(help="Unit of files that state none, and of a new store, such as kWh.")] = None,
+    step: Annotated[
+        str | None, Option(help="The length of an interval, such as 30min; finer readings are converted.")
+    ] = None,
     fill: Annotated[
         Literal["linear", "hold"] | None,
         Option(
             help="Between a covariate's values: interpolate (weather), or hold the last (prices). [default: linear]"
         ),
     ] = None,
+    clock: Annotated[str | None, Option(help="Zone of times without an offset, where it is not the store's.")] = None,
+    meter: Annotated[str | None, Option(help="The name of a file's one series; {file} is the file's name.")] = None,
+    decimal: Annotated[Literal[".", ","] | None, Option(help="The decimal mark.")] = None,
+    encoding: Annotated[str | None, Option(help="The code page of text that is not Unicode, such as cp1251.")] = None,
 ) -> None:
     """Add files to a store: all of them, or none. Safe to repeat."""
     result = dkernel.ingest(
@@ -48,17 +65,31 @@ def ingest(
         unit=unit,
         step=step,
         fill=fill,
+        clock=clock,
+        meter=meter,
+        decimal=decimal,
+        encoding=encoding,
     )
-    for file, notes in result.notes.items():
-        say(file)
-        for note in notes:
-            say(f"  {note}")
-    say(f"{store}: {result.added:,} added, {result.corrected:,} corrected, {result.unchanged:,} unchanged")
+    for position, (file, notes) in enumerate(result.notes.items()):
+        if position == _FILES_IN_FULL:
+            say(f"{len(result.notes) - position:,} more files, listed only where values were skipped or replaced")
+        if shown := [note for note in notes if position < _FILES_IN_FULL or note.startswith(("skipped", "replaced"))]:
+            say(file)
+            for note in shown:
+                say(f"  {note}")
+    tally = f"{result.added:,} added, {result.corrected:,} corrected, {result.unchanged:,} unchanged"
+    left_out = result.skipped + result.conflicts
+    say(f"{store}: {tally}" + f", {left_out:,} skipped" * bool(left_out))
 
 
-def inspect(store: StorePath) -> None:
+def inspect(
+    store: StorePath,
+    output: Annotated[
+        Path | None, Option(metavar="FILE", help="Write every finding to this .parquet or .csv file.")
+    ] = None,
+) -> None:
     """Show what a store holds, and its data quality."""
-    summary = dkernel.inspect(store)
+    summary = dkernel.inspect(store, output)
     meters = summary.meters
     if summary.step is None:
         say(f"{store}: no loads yet")
@@ -72,15 +103,26 @@ def inspect(store: StorePath) -> None:
         say()
         show_table(["covariate", *summary.covariates], summary.covariates.itertuples())
     if len(meters):
-        flags = meters[["missing", "negatives", "flat", "stale"]] > 0
-        say()
-        say("Meters with gaps: {}, with negative readings: {}, flat: {}, stale: {}".format(*flags.sum()))
-        worst = meters[flags[["missing", "flat", "stale"]].any(axis=1)]
-        worst = worst.sort_values(["stale", "flat", "missing"], ascending=False)
-        if len(worst):
-            show_table(["meter", *meters], worst.head(_MOST_METERS_SHOWN).itertuples())
-        if len(worst) > _MOST_METERS_SHOWN:
-            say(f"and {len(worst) - _MOST_METERS_SHOWN:,} more")
+        _show_quality(summary)
+
+
+def _show_quality(summary: "StoreSummary") -> None:
+    meters, faults = summary.meters, ["stale", "flat_lined", "spikes", "missing"]
+    flags = meters[["missing", "flat_lined", "spikes", "stale", "negatives"]] > 0
+    say()
+    say("Meters with gaps: {}, flat lines: {}, spikes: {}, stale: {}, negative readings: {}".format(*flags.sum()))
+    worst = meters[flags[faults].any(axis=1)].sort_values(faults, ascending=False)
+    if not len(worst):
+        return
+    shown = worst[["readings", "last", "mean", "gaps", "missing", "flat_lined", "spikes", "stale"]]
+    show_table(["meter", *shown], shown.head(_MOST_METERS_SHOWN).itertuples())
+    if len(worst) > _MOST_METERS_SHOWN:
+        say(f"and {len(worst) - _MOST_METERS_SHOWN:,} more")
+    ordered = summary.findings.sort_values(["kind", "intervals"], ascending=[True, False])
+    longest = ordered.groupby("kind").head(_FINDINGS_OF_A_KIND)
+    say()
+    say(f"The longest of {len(ordered):,} findings (--output writes all). Training leaves out flat lines and spikes.")
+    show_table(list(longest), longest.itertuples(index=False))
 
 
 def export(store: StorePath, output: Annotated[Path, Option(metavar="FILE", help="A .parquet or .csv file.")]) -> None:

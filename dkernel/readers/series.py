@@ -1,139 +1,243 @@
-"""Long and wide tables of loads or covariates, and tables of meter attributes."""
+"""A table's readings as named series over its distinct instants."""
 
-from pathlib import Path
+from collections.abc import Iterator
+from typing import IO
 
 import numpy as np
 import pandas as pd
 
-from dkernel.errors import InputError, listing
-from dkernel.readers.options import Readings, ReadOptions
-from dkernel.readers.tables import as_text, find_column, read_table
-from dkernel.readers.times import parse_times, to_utc
+from dkernel.errors import InputError
+from dkernel.readers import units, zones
+from dkernel.readers.instants import read_instants
+from dkernel.readers.layout import find_layout
+from dkernel.readers.naming import name_series
+from dkernel.readers.options import ReadOptions
+from dkernel.readers.rows import Rows
+from dkernel.readers.tables import Table
+from dkernel.readers.timing import stated_zone
+from dkernel.readers.words import counted
+from dkernel.timegrid import check_timezone
 
-_TIME_NAMES = ("time", "timestamp", "datetime", "ds", "date")
-_METER_NAMES = ("meter", "meterid", "uniqueid", "id", "variable", "name")
-_VALUE_NAMES = ("load", "value", "kwh", "y")
-_NO_VALUE = ("na", "nan", "n/a", "null", "none")
-
-
-def read_series(path: Path, options: ReadOptions, default_timezone: str) -> Readings:
-    """The series in a file, sorted by series and time, with each stamp once and as it was written."""
-    table = read_table(path)
-    time = find_column(table, options.time_column, _TIME_NAMES, "--time-column") or table.columns[0]
-    meter = find_column(table, options.meter_column, _METER_NAMES, "--meter-column")
-    codes, stamps = parse_times(table[time], options.dayfirst)
-    others = table.drop(columns=[time, meter] if meter else time)
-    notes: list[str] = []
-    if meter is None:
-        chosen = find_column(others, options.value_column, (), "--value-column")
-        names, values = _wide(others[[chosen]] if chosen else others, notes)
-        series, codes = np.repeat(np.arange(len(names)), len(table)), np.tile(codes, len(names))
-        notes.insert(0, f"wide table: time in {time!r}, a series in each of {len(names):,} columns")
-    else:
-        value = _value_column(others, options.value_column)
-        series, distinct = pd.factorize(_ids(table[meter]))
-        names, values = distinct.tolist(), _numbers(table[value])
-        notes.append(f"long table: time in {time!r}, series in {meter!r}, value in {value!r}")
-
-    timezone = options.timezone or default_timezone
-    if stamps.tz is None:
-        notes.append(f"times have no offset and were read as {timezone}")
-    seconds = to_utc(codes, stamps, series, timezone)
-    if (skipped := np.isnan(seconds) & ~np.isnan(values)).any():
-        raise InputError(
-            f"{stamps[codes[skipped.argmax()]]} does not exist in {timezone}, whose clocks skip it. "
-            "If the file keeps one offset all year, give that zone to --timezone, such as UTC or Etc/GMT-1."
-        )
-    readings = Readings(names, series, seconds, values, timezone=getattr(stamps.tz, "key", None), notes=notes)
-    readings.keep(np.lexsort((seconds, series)))
-    readings.step = _usual_step(readings)
-    readings.keep(~np.isnan(readings.values))
-    if not len(readings.values):
-        raise InputError("It has no values. Check the export, or name the column with --value-column.")
-    readings.seconds = readings.seconds.astype(np.int64)
-    _drop_repeats(readings)
-    return readings
+BAND_CELLS = 2**26
+_MOST_CONFLICTS = 0.2  # of the values; more mean that the table was misunderstood
 
 
-def read_attributes(path: Path, options: ReadOptions) -> pd.DataFrame:
-    """Text attributes, indexed by meter id."""
-    table = read_table(path)
-    meter = find_column(table, options.meter_column, _METER_NAMES, "--meter-column") or table.columns[0]
-    if table.shape[1] < 2:
-        raise InputError(f"It has only the column {meter!r}. Add a column for each attribute, such as a tariff.")
-    attributes = table.apply(as_text).assign(**{meter: _ids(table[meter])}).drop_duplicates().set_index(meter)
-    if (repeated := attributes.index[attributes.index.duplicated()]).size:
-        raise InputError(f"It gives different attributes for {listing(repeated.unique())}. Keep one row a meter.")
-    return attributes.set_axis(attributes.index.astype(object))
+class Readings:
+    """The series in a table.
+
+    Parameters
+    ----------
+    table : Table
+    options : ReadOptions
+    store_zone : str or None
+        The zone of local times, unless the options or the table give one.
+    spool : file
+        Where the rows wait until they are asked for.
+
+    Attributes
+    ----------
+    names : list of str
+    units : list of str or None
+        The unit of each series, if the table states it.
+    heading : str or None
+        See `Names`.
+    has_ids : bool
+        Whether a column holds the ids.
+    seconds, counts : ndarray
+        The distinct stamps that have values, sorted, in seconds since 1970 UTC; and the values at each.
+    ends : bool
+        Whether the stamps are the ends of their intervals.
+    step : int or None
+        The length of an interval, if the table states it.
+    timezone : str or None
+        The zone that the table itself names.
+    skipped, conflicts : int
+        The values that had no usable time, and those that lost to a later row.
+    notes : list of str
+        What was understood and what was skipped, for the user.
+    """
+
+    def __init__(self, table: Table, options: ReadOptions, store_zone: str | None, spool: IO[bytes]) -> None:
+        layout = find_layout(table, options)
+        self._rows = rows = Rows(table, layout, spool)
+        stated, is_certain = stated_zone(table, layout.timing)
+        given = options.clock or (stated if is_certain else options.timezone) or stated
+        self._zone = check_timezone(given or store_zone or "UTC")
+        self._times = times = read_instants(rows.times, rows.counts, table, layout.timing, self._zone, options)
+        self._is_zone_assumed = times.is_local and given is None
+        self.timezone = table.zones.get(layout.timing.date[0]) or (given if times.is_local else None)
+        self.ends, self.step, self.skipped, self.conflicts = times.ends, times.step, 0, 0
+
+        timed = ~np.isnan(times.wall)
+        self._check_numbers(table, timed)
+        if not rows.counts[timed].any():
+            raise InputError("It has no values. Check the export, or name the column with --value-column.")
+        named = name_series(table, layout, rows, timed, options)
+        self.names, self.heading, self._index = named.names, named.heading, named.index
+        self.has_ids = layout.meter is not None
+        self.notes = [*layout.describe(table), *table.notes, self._describe_times()]
+        if not (times.is_local or store_zone or options.timezone or self.timezone):
+            self.notes.append("the store keeps its calendar in UTC; --timezone gives a new store a local one")
+        self._unify_units(named.units)
+        self._skip_timeless(timed)
+        self._place_repeated_hour()
+
+    def bands(self, keep: np.ndarray) -> Iterator[tuple[range, np.ndarray]]:
+        """Consecutive series, and their values at ``seconds[keep]`` with NaN for none. Of repeats the last counts."""
+        seconds = self.seconds[keep]
+        columns = _positions(seconds, np.where(self._times.later > self._times.earlier, np.nan, self._times.earlier))
+        height = max(BAND_CELLS // len(seconds), 1)
+        height -= height % 256 if height > 256 else 0
+        identical, example = 0, ""
+        for start in range(0, len(self.names), height):
+            band = range(start, min(start + height, len(self.names)))
+            values, placed = np.full(len(band) * len(seconds), np.nan), 0
+            for cells, given in self._cells(band, seconds, columns):
+                values[cells] = given
+                placed += len(cells)
+            if repeats := placed - (len(values) - np.count_nonzero(np.isnan(values))):
+                lost = np.concatenate(
+                    [cells[values[cells] != given] for cells, given in self._cells(band, seconds, columns)]
+                )
+                identical, self.conflicts = identical + int(repeats) - len(lost), self.conflicts + len(lost)
+                if len(lost):
+                    where = self._check_conflicts(
+                        self.names[start + lost[0] // len(seconds)], seconds[lost % len(seconds)], placed
+                    )
+                    example = example or where
+            yield band, values.reshape(len(band), -1)
+        if identical:
+            self.notes.append(f"collapsed {counted(identical, 'identical repeat')}")
+        if self.conflicts:
+            self.notes.append(
+                f"skipped {counted(self.conflicts, 'conflicting repeat')}, such as {example}: the last row counts"
+            )
+
+    def when(self, seconds: float) -> str:
+        """An instant, for messages."""
+        return pd.Timestamp(int(seconds), unit="s", tz=self._zone).isoformat()
+
+    def _cells(self, band: range, seconds: np.ndarray, columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Positions in the band's flattened matrix, and their values, in the file's order."""
+        outside = -(2**61)  # Stays negative whatever is added to it.
+        inside = (self._index >= band.start) & (self._index < band.stop)
+        starts = np.where(inside, (self._index - band.start) * len(seconds), outside)
+        columns = np.where(columns < 0, outside, columns)
+
+        def chunks() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
+            for chunk in (chunk for chunk in self._rows.chunks if inside[chunk.series].any()):
+                series, stamps, values = self._rows.read(chunk)
+                cells = starts[chunk.series].take(series)
+                cells += columns[chunk.stamps].take(stamps)
+                yield cells, values, None if self._scales is None else self._scales[chunk.series][series]
+            series, instants, values = self._repeated
+            found = _positions(seconds, instants)
+            yield (
+                starts[series] + np.where(found < 0, outside, found),
+                values,
+                None if self._scales is None else self._scales[series],
+            )
+
+        for cells, values, scales in chunks():
+            values = values if scales is None else values * scales
+            valid = (cells >= 0) & ~np.isnan(values)
+            yield (cells, values) if valid.all() else (cells[valid], values[valid])
+
+    def _check_numbers(self, table: Table, timed: np.ndarray) -> None:
+        if found := [(*cell, stamp) for stamp, cell in self._rows.unreadable.items() if timed[stamp]]:
+            row, column, cell, stamp = min(found)
+            raise InputError(
+                f"{cell[:60]!r} in data row {row + 1:,} ({self._times.texts[stamp]}) of {table.title(column)!r} is "
+                "not a finite number. Correct it or leave the cell empty"
+                + (", or give --decimal." if "," in cell else ".")
+            )
+
+    def _describe_times(self) -> str:
+        zone = f"read as {self._zone}" if self._times.is_local else "with their own offsets"
+        zone += " (--timezone names another zone)" * self._is_zone_assumed
+        parts = (f"times are interval {'ends' if self.ends else 'starts'}", self._times.note, zone)
+        return ", ".join(filter(None, parts))
+
+    def _unify_units(self, stated: list[str | None]) -> None:
+        """Give each name the first unit among its rows, and find what scales the other rows to that."""
+        self.units: list[str | None] = [None] * len(self.names)
+        scales = np.ones(len(stated))
+        for series, (name, unit) in enumerate(zip(self._index.tolist(), stated, strict=True)):
+            if name >= 0 and unit and (first := self.units[name] or unit):
+                self.units[name] = first
+                if unit != first and (units.is_energy(unit) is None or units.is_energy(unit) != units.is_energy(first)):
+                    raise InputError(f"{self.names[name]!r} changes from {first} to {unit}. Split the file there.")
+                scales[series] = units.factor(unit, first, 1)
+        self._scales = scales if (scales != 1).any() else None
+        if self._scales is not None:
+            self.notes.append("converted rows in other units to the first unit of their series")
+
+    def _skip_timeless(self, timed: np.ndarray) -> None:
+        rows, times = self._rows, self._times
+        if count := int(rows.counts[~timed].sum()):
+            example = times.texts[np.flatnonzero(~timed & (rows.counts > 0))[0]]
+            self.notes.append(
+                f"skipped {counted(count, 'value')} without a time, as in totals"
+                + f": {example[:40]!r}" * bool(example)
+            )
+            self.skipped += count
+        _, stamps, values = rows.where(stamps=timed & np.isnan(times.earlier) & (rows.counts > 0))
+        if (real := np.nan_to_num(values) != 0).any():
+            raise InputError(
+                f"{times.texts[stamps[real.argmax()]]!r} has a value in the hour that the clocks of {self._zone} skip. "
+                "If the times are ends of intervals, give --stamps end. If the file keeps one offset all year, give "
+                "that zone to --clock, such as UTC or Etc/GMT-1."
+            )
+        if zeros := int(np.count_nonzero(values == 0)):
+            self.notes.append(f"skipped {counted(zeros, 'zero')} in the hour that the clocks skip")
+            self.skipped += zeros
+        if empty := rows.cells - int(rows.counts.sum()):
+            self.notes.append(f"passed over {counted(empty, 'cell')} without a value")
+
+    def _place_repeated_hour(self) -> None:
+        """Decide the instant of each row in a repeated hour, and then list the instants."""
+        times, counts = self._times, self._rows.counts
+        is_twofold = times.later > times.earlier
+        series, stamps, values = self._rows.where(stamps=is_twofold)
+        instants = times.earlier[stamps]
+        if len(series):
+            order = slice(None, None, 1 if times.direction >= 0.5 else -1)
+            names, wall = self._index[series][order], times.wall[stamps][order]
+            second = zones.is_second_pass(names, wall, values[order], self._zone, self.ends)[order]
+            instants = np.where(second, times.later[stamps], instants)
+            if not second.any():
+                self.notes.append(
+                    "the repeated autumn hour comes only once; if the file keeps one offset, give --clock"
+                )
+            elif 0.25 < times.direction < 0.75:
+                self.notes.append("the rows are unsorted, so the two runs of the autumn hour follow the file's order")
+        self._repeated = series, instants, values
+        plain, given = ~is_twofold & ~np.isnan(times.earlier) & (counts > 0), ~np.isnan(values)
+        seconds, inverse = np.unique(np.append(times.earlier[plain], instants[given]), return_inverse=True)
+        if not len(seconds):
+            raise InputError(f"It has no values at times that exist in {self._zone}. Check --timezone.")
+        self.seconds = seconds.astype(np.int64)
+        self.counts = np.bincount(inverse, np.append(counts[plain], np.ones(given.sum()))).astype(np.int64)
+
+    def _check_conflicts(self, name: str, seconds: np.ndarray, values: int) -> str:
+        """Refuse conflicts that a flag would explain, and otherwise describe the first."""
+        example = f"{name!r} at {self.when(seconds[0])}"
+        if len(seconds) > max(2, _MOST_CONFLICTS * values):
+            raise InputError(
+                f"{len(seconds):,} values conflict with another for the same meter and time, such as {example}. If "
+                "the file holds several meters or channels, give --meter-column; else check --time-column."
+            )
+        if self._is_zone_assumed:
+            wall = self._times.wall[np.isin(self._times.earlier, seconds) & (self._times.earlier == self._times.later)]
+            if len(wall) and np.mean(zones.is_autumn_night(wall)) >= 0.5:
+                raise InputError(
+                    f"There are two values for {example}, a night on which clocks go back, so the times seem to be "
+                    "local. Give their zone with --timezone."
+                )
+        return example
 
 
-def _ids(column: pd.Series) -> pd.Series:
-    ids = as_text(column)
-    if ids.isna().any():
-        raise InputError(f"Row {ids.isna().argmax() + 1} has no id in {column.name!r}. Fill it in or remove the row.")
-    return ids
-
-
-def _value_column(table: pd.DataFrame, given: str | None) -> str:
-    value = find_column(table, given, _VALUE_NAMES, "--value-column")
-    if value is None and table.shape[1] != 1:
-        raise InputError(f"The value may be in any of {listing(table.columns)}. Name it with --value-column.")
-    return value or table.columns[0]
-
-
-def _wide(table: pd.DataFrame, notes: list[str]) -> tuple[list[str], np.ndarray]:
-    """The numeric columns, end to end. A column of text may be an id that we failed to recognise."""
-    text = [name for name in table if _is_text(table[name])]
-    if text:
-        notes.append(f"ignored the text in {listing(text)}")
-    names = [name for name in table if name not in text]
-    return names, np.concatenate([np.empty(0), *(_numbers(table[name]) for name in names)])
-
-
-def _is_text(column: pd.Series) -> bool:
-    if pd.api.types.is_numeric_dtype(column):
-        return False
-    cells = _cells(column).dropna().head(1000)
-    return len(cells) > 0 and not cells.str.match(r"[-+]?[.,]?\d").any()
-
-
-def _cells(column: pd.Series) -> pd.Series:
-    text = as_text(column)
-    return text.mask(text.str.lower().isin(_NO_VALUE))
-
-
-def _numbers(column: pd.Series) -> np.ndarray:
-    cells = column if pd.api.types.is_numeric_dtype(column) else _cells(column)
-    try:
-        values = cells.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)
-        bad = np.isinf(values)
-    except ValueError:
-        bad = (pd.to_numeric(cells, errors="coerce").isna() & cells.notna()).to_numpy()
-    else:
-        if not bad.any():
-            return values
-    raise InputError(
-        f"{str(cells.iloc[bad.argmax()])!r} in row {bad.argmax() + 1} of column {column.name!r} is not a "
-        "finite number. Correct it, or leave the cell empty."
-    )
-
-
-def _usual_step(readings: Readings) -> int | None:
-    gaps = np.diff(readings.seconds)[np.diff(readings.series) == 0]
-    sizes, counts = np.unique(gaps[gaps > 0], return_counts=True)
-    return int(sizes[counts.argmax()]) if len(sizes) else None
-
-
-def _drop_repeats(readings: Readings) -> None:
-    repeat = (np.diff(readings.series) == 0) & (np.diff(readings.seconds) == 0)
-    if (conflict := repeat & (np.diff(readings.values) != 0)).any():
-        row = conflict.argmax()
-        when = pd.Timestamp(readings.seconds[row], unit="s", tz="UTC").isoformat()
-        raise InputError(
-            f"{readings.names[readings.series[row]]!r} has two values at {when}, and {conflict.sum():,} stamps "
-            "conflict in all. If the times are local, give --timezone; if the file holds several meters, give "
-            "--meter-column; otherwise remove the wrong rows."
-        )
-    if repeat.any():
-        readings.notes.append(f"collapsed {repeat.sum():,} identical repeated rows")
-        readings.keep(np.append(True, ~repeat))
+def _positions(seconds: np.ndarray, instants: np.ndarray) -> np.ndarray:
+    """The index of each instant in the sorted `seconds`, or -1."""
+    found = np.minimum(np.searchsorted(seconds, instants), len(seconds) - 1)
+    return np.where(seconds[found] == instants, found, -1)

@@ -1,6 +1,7 @@
 """Changing a store: new tiles are written beside the old, and one manifest swap publishes them all."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, KeysView, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import dataclass
@@ -15,11 +16,13 @@ from dkernel.store.atomic import clear_drafts, discard, is_draft
 from dkernel.store.lock import is_lock, locked
 from dkernel.store.manifest import CHUNK_METERS, TILE_DAYS, TILE_METERS, Covariate, Manifest
 from dkernel.store.reader import Store
-from dkernel.store.tiles import encode_json, tile_width
+from dkernel.store.tiles import encode_json
 from dkernel.timegrid import DAY, Grid
 
 _FOLDERS = ("load", "covariates", "meters")
 _RESERVED_NAMES = ("load", "meter", "time")
+_HELD_BYTES = 2**28  # Changed tiles wait in memory, so that a file a meter does not rewrite each one 256 times.
+_WRITING_THREADS = 4
 
 
 @dataclass
@@ -49,6 +52,7 @@ class Writer:
         self.manifest = manifest
         self.changes = Changes()
         self._rows = {meter: row for row, meter in enumerate(self._view().meters)}
+        self._changed: dict[str, np.ndarray] = {}
 
     @property
     def grid(self) -> Grid:
@@ -59,41 +63,65 @@ class Writer:
         """Fix the grid of a store that has no loads yet."""
         self.manifest.step, self.manifest.timezone, self.manifest.phase = grid.step, grid.timezone, grid.phase
 
+    @property
+    def meters(self) -> KeysView[str]:
+        """The ids so far."""
+        return self._rows.keys()
+
     def rows(self, meters: Sequence[str]) -> np.ndarray:
         """The row of each meter. New ones get the next rows."""
-        known = len(self._rows)
-        rows = np.array([self._rows.setdefault(meter, len(self._rows)) for meter in meters], np.int64)
-        if len(self._rows) > known:
-            self.manifest.meters = self._put("meters", "ids", encode_json(list(self._rows)))
-        return rows
+        return np.array([self._rows.setdefault(meter, len(self._rows)) for meter in meters], np.int64)
 
-    def add_loads(self, rows: np.ndarray, ticks: np.ndarray, values: np.ndarray) -> None:
-        """Set readings, given as one (row, tick, finite value) each. Only their tiles are touched."""
-        width = tile_width(self.grid)
-        periods = ticks // width
-        keys = (rows // TILE_METERS) * (np.ptp(periods) + 1) + (periods - periods.min())
-        order = np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")
-        for members in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
-            local = rows[members] % TILE_METERS
-            tile = np.full((local.max() + 1, width), np.nan)
-            tile[local, ticks[members] % width] = values[members]
-            self.add_tile(int(rows[members[0]] // TILE_METERS), int(periods[members[0]]), tile)
+    def add_rows(self, rows: np.ndarray, period: int, values: np.ndarray) -> int:
+        """Lay `values`, of shape (rows, tile width), over a period and count them. NaN changes nothing."""
+        blocks, count = rows // TILE_METERS, 0
+        for block in np.unique(blocks).tolist():
+            chosen = slice(None) if blocks[0] == block and (blocks == block).all() else blocks == block
+            count += self._overlay(f"{block}.{period}", rows[chosen] % TILE_METERS, period, values[chosen])
+        if sum(tile.nbytes for tile in self._changed.values()) > _HELD_BYTES:
+            self._write_tiles()
+        return count
 
     def add_tile(self, block: int, period: int, tile: np.ndarray) -> None:
         """Lay `tile`, of shape (up to TILE_METERS, tile width), over the stored one. NaN changes nothing."""
-        key, manifest = f"{block}.{period}", self.manifest
-        old = read_array(self.path / manifest.tiles[key])[0] if key in manifest.tiles else tile[:0]
-        merged = np.full((max(len(old), len(tile)), tile.shape[1]), np.nan)
-        merged[: len(old)] = old
-        if not self.changes.count(merged[: len(tile)], tile):
-            return
-        given = ~np.isnan(tile)
-        np.copyto(merged[: len(tile)], tile, where=given)
+        self.add_rows(block * TILE_METERS + np.arange(len(tile)), period, tile)
+
+    def flush(self) -> None:
+        """Write whatever is held in memory, and name it in the manifest."""
+        self._write_tiles()
+        if len(self._rows) > len(self._view().meters):
+            self.manifest.meters = self._put("meters", "ids", encode_json(list(self._rows)))
+
+    def _overlay(self, key: str, rows: np.ndarray, period: int, values: np.ndarray) -> int:
+        given, manifest = ~np.isnan(values), self.manifest
+        if not (count := int(np.count_nonzero(given))):
+            return 0
+        tile = self._changed.get(key)
+        if tile is None and key in manifest.tiles:
+            tile = read_array(self.path / manifest.tiles[key])[0]
+        if tile is None and np.array_equal(rows, np.arange(len(rows))):
+            self.changes.added += count
+            tile = values.copy()
+        else:
+            tile = values[:0] if tile is None else tile
+            if (missing := rows.max() + 1 - len(tile)) > 0:
+                tile = np.vstack([tile, np.full((missing, tile.shape[1]), np.nan)])
+            if not self.changes.count(old := tile[rows], values):
+                return count
+            tile[rows] = np.where(given, values, old)
         first, last = (period * tile.shape[1] + np.flatnonzero(given.any(axis=0))[[0, -1]]).tolist()
-        if manifest.tiles:
+        if manifest.tiles or self._changed:
             first, last = min(first, manifest.first), max(last, manifest.stop - 1)
-        manifest.first, manifest.stop = first, last + 1
-        manifest.tiles[key] = self._put("load", key, merged, rows=CHUNK_METERS)
+        manifest.first, manifest.stop, self._changed[key] = first, last + 1, tile
+        return count
+
+    def _write_tiles(self) -> None:
+        if self._changed and not is_group(self.path / "load"):
+            write_group(self.path / "load")
+        with ThreadPoolExecutor(_WRITING_THREADS) as pool:
+            names = pool.map(lambda key: self._put("load", key, self._changed[key], CHUNK_METERS), self._changed)
+            self.manifest.tiles.update(zip(self._changed, names, strict=True))
+        self._changed.clear()
 
     def add_covariate(self, name: str, times: np.ndarray, values: np.ndarray, step: int, fill: str | None) -> None:
         """Set finite observations at distinct `times`, in seconds. `step` counts for a new covariate."""
@@ -153,6 +181,7 @@ def updating(path: Path) -> Iterator[Writer]:
             try:
                 writer = Writer(path, deepcopy(before))
                 yield writer
+                writer.flush()
                 if writer.manifest != before:
                     writer.manifest.write(path)
             finally:

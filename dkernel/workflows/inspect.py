@@ -6,14 +6,27 @@ from os import PathLike
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from dkernel.forecasting.meter import RECENT_DAYS
 from dkernel.forecasting.quality import flat_lines, runs, spikes
 from dkernel.store.reader import Store
 from dkernel.timegrid import Span
+from dkernel.workflows.tables import table_path, write_tables
 
 _METERS_AT_A_TIME = 64
 _KINDS = ("gap", "flat line", "spike", "stale")
+_TIME = pa.timestamp("us", "UTC")
+_FINDINGS = pa.schema(
+    {
+        "meter": pa.string(),
+        "kind": pa.string(),
+        "start": _TIME,
+        "end": _TIME,
+        "intervals": pa.int64(),
+        "value": pa.float64(),
+    }
+)
 
 
 @dataclass(frozen=True)
@@ -50,21 +63,26 @@ class StoreSummary:
     findings: pd.DataFrame
 
 
-def inspect(store: str | PathLike[str]) -> StoreSummary:
-    """Read a whole store, a few meters at a time, and summarise it."""
-    source = Store(store)
+def inspect(store: str | PathLike[str], output: str | PathLike[str] | None = None) -> StoreSummary:
+    """Read a whole store, a few meters at a time, and summarise it. `output` gets the findings as a table."""
+    target, source = None if output is None else table_path(output), Store(store)
     manifest, grid = source.manifest, source.manifest.grid
     start, end = (grid.time(source.first), grid.time(source.stop)) if grid else (None, None)
     step = str(Span(grid.step)) if grid else None
     attributes = source.attributes.nunique().to_dict()
     meters, findings = _survey(source)
+    if target:
+        write_tables(
+            target, [pa.Table.from_pandas(findings, _FINDINGS, preserve_index=False)], manifest.timezone or "UTC"
+        )
     return StoreSummary(
         manifest.timezone, step, manifest.unit, start, end, meters, _covariates(source), attributes, findings
     )
 
 
 def _survey(store: Store) -> tuple[pd.DataFrame, pd.DataFrame]:
-    tables, stretches = [], []
+    tables = []
+    stretches: list[tuple[np.ndarray, ...]] = []
     for loads in store.slices(_METERS_AT_A_TIME):
         values = loads.read(store.first, store.stop)
         tables.append(_quality(store, values))
@@ -72,7 +90,7 @@ def _survey(store: Store) -> tuple[pd.DataFrame, pd.DataFrame]:
             stretches += _stretches(store, row, load, is_stale)
     ids = pd.Index(store.meters, name="meter")
     if not tables:
-        return pd.DataFrame(index=ids), pd.DataFrame(columns=["meter", "kind", "start", "end", "intervals", "value"])
+        return pd.DataFrame(index=ids), pd.DataFrame(columns=_FINDINGS.names)
     rows, kinds, starts, stops, first_values = map(np.concatenate, zip(*stretches, strict=True))
 
     def tally(kind: str, weights: np.ndarray | int) -> np.ndarray:

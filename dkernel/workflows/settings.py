@@ -1,6 +1,8 @@
 """Reading TOML files into checked objects, with one plain message for whatever is wrong."""
 
 import dataclasses
+import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -9,20 +11,44 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from dkernel.errors import InputError, suggest
+from dkernel.readers.text import decode, looks_garbled
 
 T = TypeVar("T")
+
+_PATH_KEYS = r"store|output|inbox|archive|\w*(?:path|folder|directory|file)s?"
+_STRING = r"\"[^\"\n]*\"|'[^'\n]*'"
+_TOKEN = re.compile(
+    rf"(?P<key>^[ \t]*(?:\w+\.)*(?:{_PATH_KEYS})[ \t]*=[ \t]*)(?!\"\"\"|\'\'\')"
+    rf"(?P<path>{_STRING}|\[(?:\s*(?:{_STRING})\s*,?)*\s*\])"
+    r"|\"\"\"(?s:\\.|.)*?\"\"\"|\'\'\'(?s:.)*?\'\'\'|\"(?:\\.|[^\"\\\n])*\"|'[^'\n]*'|#.*|\xa0",
+    re.MULTILINE,
+)
 
 
 def read_toml(path: Path, role: str) -> dict[str, Any]:
     """The content of a TOML file; `role` says in errors what the file is for."""
     try:
-        return tomllib.loads(path.read_bytes().decode("utf-8-sig"))
+        text, is_legacy = decode(path.read_bytes())
     except OSError as error:
         raise InputError(f"The {role} {path} cannot be read: {error.strerror}. Check the path.") from None
-    except UnicodeError:
-        raise InputError(f"The {role} {path} is not UTF-8 text. Save it as UTF-8.") from None
+    text = _TOKEN.sub(_portable, re.sub(r"\r\n?", "\n", text))
+    if is_legacy and looks_garbled(text):
+        raise InputError(f"The {role} {path} is neither Unicode nor Windows-1252 text. Save it as UTF-8.")
+    try:
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"The {role} {path} is not valid TOML: {error}. Text needs quotes.") from None
+        raise InputError(f"The {role} {path} is not valid TOML: {error}. Text needs straight quotes.") from None
+
+
+def _portable(token: re.Match[str]) -> str:
+    """Drop a comment, whatever its code page, and turn the backslashes of a Windows path into slashes."""
+    if token["path"] is None:
+        return " " if token[0] == "\xa0" or token[0].startswith("#") else token[0]
+    # TOML would read the \n of "runs\new" as a line break, which no path has.
+    slashed = re.sub(r"\\(?!u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})\\?", "/", token["path"])
+    if os.name != "nt" and (drive := re.search(r"""["']([A-Za-z]:/[^"']*)""", slashed)):
+        raise InputError(f"{drive[1]} is on a Windows drive. Give the path on this machine, or from the file's folder.")
+    return token["key"] + slashed
 
 
 def build(cls: type[T], values: Mapping[str, Any], section: str = "") -> T:

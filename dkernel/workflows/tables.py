@@ -1,6 +1,5 @@
 """Result tables, streamed to Parquet or CSV and published whole."""
 
-import re
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
@@ -12,10 +11,9 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from dkernel.errors import InputError
+from dkernel.readers.cells import FORMULA
 from dkernel.store.atomic import draft
 from dkernel.timegrid import Grid
-
-_FORMULA = re.compile(r"'*(?![-+]?[\d.]+$)[-+=@\t\r]")
 
 
 def table_path(path: str | PathLike[str]) -> Path:
@@ -52,7 +50,7 @@ def read_table(path: Path) -> pd.DataFrame:
         return pd.read_parquet(path)
     table = pd.read_csv(path, dtype={"meter": str}, keep_default_na=False, na_values=[""])
     if "meter" in table:
-        table["meter"] = table["meter"].map(lambda text: text[1:] if text[0] == "'" and _FORMULA.match(text) else text)
+        table["meter"] = table["meter"].map(lambda text: text[1:] if text[0] == "'" and FORMULA.match(text) else text)
     times = {name: pd.to_datetime(table[name], utc=True) for name in ("origin", "time") if name in table}
     return table.assign(**times)
 
@@ -70,12 +68,19 @@ def time_column(grid: Grid, ticks: np.ndarray) -> pa.Array:
 def _for_csv(table: pa.Table, timezone: str) -> pa.Table:
     """Times as text, and an apostrophe before any text that a spreadsheet would run as a formula."""
     for position, field in enumerate(table.schema):
+        if pa.types.is_dictionary(field.type):
+            field = field.with_type(field.type.value_type)
+            table = table.set_column(position, field, table[position].cast(field.type))
         is_time = pa.types.is_timestamp(field.type)
         if is_time or pa.types.is_string(field.type) or pa.types.is_large_string(field.type):
             column = table[position].combine_chunks().dictionary_encode()
             if is_time:
                 labels = [t.isoformat() for t in pd.DatetimeIndex(column.dictionary.to_pandas()).tz_convert(timezone)]
             else:
-                labels = ["'" * bool(_FORMULA.match(text)) + text for text in column.dictionary.to_pylist()]
+                labels = [_defused(text) for text in column.dictionary.to_pylist()]
             table = table.set_column(position, field.name, text_column(labels, column.indices))
-    return table
+    return table.rename_columns([_defused(name) for name in table.column_names])
+
+
+def _defused(text: str) -> str:
+    return "'" * bool(FORMULA.match(text)) + text

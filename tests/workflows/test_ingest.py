@@ -100,3 +100,20 @@ def test_inspect_counts_gaps_and_finds_flat_and_stale_meters(tmp_path):
     assert meters["negatives"].tolist() == [2, 0, 0]
     assert meters["flat"].tolist() == [False, True, False]
     assert meters["stale"].tolist() == [False, False, True]
+
+
+def test_inspect_lists_each_finding_and_leaves_the_readings_as_they_came(tmp_path):
+    index = pd.date_range("2024-01-01", periods=720, freq="1h", tz="UTC", name="time")
+    loads = pd.DataFrame({"=a": np.random.default_rng(0).random(720), "b": np.arange(720.0)}, index)
+    loads.iloc[10:15, 0], loads.iloc[100:160, 0], loads.iloc[300, 0], loads.iloc[500:, 1] = np.nan, 0.25, 99, np.nan
+    store = make_store(tmp_path, loads)
+    summary = inspect(store, tmp_path / "findings.csv")
+    assert summary.findings[["meter", "kind", "start", "intervals"]].values.tolist() == [
+        ["=a", "gap", index[10], 5],
+        ["=a", "flat line", index[100], 60],
+        ["=a", "spike", index[300], 1],
+        ["b", "stale", index[500], 220],
+    ]
+    assert summary.meters.loc["=a", ["gaps", "flat_lined", "spikes"]].tolist() == [1, 60, 1]
+    assert pd.read_csv(tmp_path / "findings.csv")["meter"].tolist() == ["'=a", "'=a", "'=a", "b"]
+    assert_array_equal(open_store(store)["load"].T, loads)

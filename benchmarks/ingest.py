@@ -1,0 +1,77 @@
+"""Ingest of a long CSV, beside `pyarrow.csv.read_csv` on the same file: time, memory and growth."""
+
+import argparse
+import resource
+import shutil
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+INTERVALS = 17_520
+
+
+def write_fleet(path: Path, rows: int) -> int:
+    """Write ``meter,time,load`` for a half-hourly year of each meter, to at least `rows` rows; return the count."""
+    rng, meters = np.random.default_rng(0), -(-rows // INTERVALS)
+    times = pa.array(np.datetime64("2023-01-01", "s") + 1800 * np.arange(INTERVALS)).cast(pa.string())
+    loads = pa.array(np.arange(10_000) / 1000).cast(pa.string())
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+    with path.open("wb") as file:
+        file.write(b"meter,time,load\n")
+        for meter in range(meters):
+            load = loads.take((1000 * rng.lognormal(-1.5, 0.8, INTERVALS)).astype(int).clip(max=len(loads) - 1))
+            table = pa.table({"meter": pa.repeat(f"MAC{meter:06d}", INTERVALS), "time": times, "load": load})
+            pyarrow.csv.write_csv(table, file, options)
+    return meters * INTERVALS
+
+
+def run(path: Path, store: Path | None) -> tuple[int, float, float]:
+    """The rows, seconds and peak bytes of an ingest into `store`, or without one of pyarrow's read."""
+    from dkernel import ingest
+
+    start = time.perf_counter()
+    rows = ingest(path, store).added if store else len(pyarrow.csv.read_csv(path))
+    return rows, time.perf_counter() - start, 1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def measure(folder: Path, rows: int, repeats: int) -> tuple[int, float, float, float]:
+    """The rows, the median seconds of ingest and of pyarrow, and ingest's peak bytes. Each run is a new process."""
+    path, store = folder / "long.csv", folder / "fleet.zarr"
+    rows, results = write_fleet(path, rows), []
+    for target in [store, None] * repeats:
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+            results.append(process.submit(run, path, target).result())
+        shutil.rmtree(store, ignore_errors=True)
+    counts, seconds, peaks = zip(*results, strict=True)
+    if set(counts) != {rows}:
+        raise SystemExit(f"Expected {rows:,} rows, and read {counts}.")
+    return rows, median(seconds[::2]), median(seconds[1::2]), max(peaks[::2])
+
+
+def main() -> None:
+    """Print the figures beside their targets."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="2 million rows in place of 50 million")
+    quick = parser.parse_args().quick
+    largest, per_row = 2_000_000 if quick else 50_000_000, []
+    print(f"threads: {pa.cpu_count()}")
+    for size in (largest // 4, largest):
+        with TemporaryDirectory() as folder:
+            rows, ours, theirs, peak = measure(Path(folder), size, 1 if quick else 3)
+        per_row.append(ours / rows)
+        print(
+            f"{rows:>11,} rows: ingest {ours:.2f} s, pyarrow {theirs:.2f} s, ratio {ours / theirs:.2f} (target 2 at "
+            f"50 million); peak memory {peak / 1e9:.2f} GB (target 2)"
+        )
+    print(f"time a row at 4 times the size: {per_row[1] / per_row[0]:.2f} times as long (1 is linear)")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,29 @@
+"""Ingesting small files and reading them back."""
+
+import pandas as pd
+
+from dkernel import ingest, open_store
+
+
+def put(folder, content, name="in.csv", **options):
+    """Write a file and ingest it into ``folder/s.zarr``."""
+    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return ingest(folder / name, folder / "s.zarr", **options)
+
+
+def stored(folder):
+    """The loads of ``folder/s.zarr``, a column a meter, indexed by UTC."""
+    load = open_store(folder / "s.zarr")["load"]
+    return pd.DataFrame(load.compute(scheduler="synchronous").values.T, load.time.values, load.meter.values.tolist())
+
+
+def said(result):
+    """All the notes."""
+    return "\n".join(note for notes in result.notes.values() for note in notes)
+
+
+def series_text(start, step, values, head="time,a"):
+    """A table of one series."""
+    times = pd.date_range(start, periods=len(values), freq=step)
+    return "".join([f"{head}\n", *(f"{time},{value}\n" for time, value in zip(times, values, strict=True))])
