@@ -2,13 +2,53 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 import dkernel
-from dkernel.cli.display import say
-from dkernel.cli.options import JobFile
+from dkernel.cli.display import counts, progress_bars, say, show_table
+from dkernel.cli.options import Cluster, JobFile, Output, Workers
+
+if TYPE_CHECKING:
+    from dkernel.workflows.profiles import ProfilesResult
+    from dkernel.workflows.response import ResponseResult
+
+_MOST_ROWS_SHOWN = 20
+
+
+def response(
+    job: JobFile,
+    origin: Annotated[
+        str | None, Option(metavar="TIME", help="Study the readings up to this time, and the flexibility after it.")
+    ] = None,
+    output: Output = None,
+    cluster: Cluster = None,
+    workers: Workers = None,
+) -> None:
+    """Measure how load follows a covariate such as price or temperature."""
+    with progress_bars() as progress:
+        result = dkernel.response(
+            job, origin=origin, output=output, cluster=cluster, workers=workers, progress=progress
+        )
+    _show_response(result)
+
+
+def profiles(
+    job: JobFile,
+    output: Output = None,
+    backtest: Annotated[
+        bool, Option("--backtest", help="Then backtest the total with and without the clusters as groups.")
+    ] = False,
+    cluster: Cluster = None,
+    workers: Workers = None,
+) -> None:
+    """Find each meter's typical daily profile, and cluster the shapes."""
+    with progress_bars() as progress:
+        result = dkernel.profiles(
+            job, output=output, backtest=backtest, cluster=cluster, workers=workers, progress=progress
+        )
+    _show_profiles(result)
 
 
 def report(
@@ -21,4 +61,44 @@ def report(
     say(f"Wrote {result.path}")
 
 
-COMMANDS: tuple[Callable[..., None], ...] = (report,)
+def _show_response(result: "ResponseResult") -> None:
+    series = result.series
+    fitted = series[series["status"] == "fitted"]
+    if len(fitted):
+        # The total comes last. With no groups, the first meter serves as an example.
+        name = fitted.index[-1 if fitted["level"].iloc[-1] == "group" else 0]
+        table, rebound = result.read(), fitted.loc[name, "rebound"]
+        say(f"Mean change of the load of {name} while {result.variable} is changed for {result.duration}")
+        rows = table[table["meter"] == name].drop(columns="meter")
+        show_table(["change", "effect", "90% low", "90% high", "spread"], rows.itertuples(index=False))
+        if not fitted.loc[name, "detectable"]:
+            say(f"No response of {name} to {result.variable} is detectable.")
+        elif rebound == rebound:
+            say(f"Rebound: {rebound:+.0%} of the load moved comes back within the day.")
+    if len(fitted) > 1:
+        found = fitted["detectable"].sum()
+        say(f"A response is detectable in {found:,} of {len(fitted):,} series; chance alone gives up to one in ten.")
+    say("If the covariate is set in answer to demand, as many prices are, this is an association, not a cause.")
+    say(f"Series: {counts(series['status'].value_counts().to_dict())}.")
+    for name, reason in series["error"].dropna()[:_MOST_ROWS_SHOWN].items():
+        say(f"  {name} failed: {reason}")
+    for path in (result.path, *result.files.values()):
+        say(f"Wrote {path}")
+
+
+def _show_profiles(result: "ProfilesResult") -> None:
+    if result.temperature:
+        below, above = result.thresholds
+        say(f"Removed heating below {below:g} and cooling above {above:g} of the covariate {result.temperature}.")
+    else:
+        say("No heating or cooling was removed. To remove them, name a covariate as temperature under [profiles].")
+    say(f"Meters: {counts(result.statuses)}.")
+    rows = ((*row[:-1], "chosen" * row[-1]) for row in result.scores.itertuples())
+    show_table(["clusters", "Davies-Bouldin", "silhouette", "stability", ""], rows)
+    say(f"Sizes: {', '.join(f'{size:,}' for size in result.clusters.value_counts())}.")
+    if result.comparison is not None:
+        show_table(["backtest of the total", "MAE", "RMSE"], result.comparison[["mae", "rmse"]].itertuples())
+    say(f"Wrote {result.path}")
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (response, profiles, report)

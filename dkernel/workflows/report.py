@@ -9,7 +9,7 @@ from dkernel.plots.page import Page
 from dkernel.store.atomic import draft
 from dkernel.workflows.fleet import Fleet
 from dkernel.workflows.job import JobLike, load_job
-from dkernel.workflows.reporting import accuracy, fleet
+from dkernel.workflows.reporting import accuracy, explanations, fleet
 from dkernel.workflows.reporting.sources import Sources
 
 _SECTIONS = (
@@ -19,8 +19,10 @@ _SECTIONS = (
     fleet.fallbacks,
     fleet.quality,
     accuracy.search,
+    explanations.response,
+    explanations.profiles,
 )
-_COMMANDS = {"Forecast": "forecast", "Backtest": "backtest"}
+_COMMANDS = {"Forecast": "forecast", "Backtest": "backtest", "Response": "response", "Profiles": "profiles"}
 
 
 @dataclass(frozen=True)

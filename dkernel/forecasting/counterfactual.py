@@ -1,0 +1,193 @@
+"""Forecasts of past days under a changed covariate, each by a model that has not seen that day."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dkernel.forecasting.kinds.base import Kind, State, TooFewReadings
+from dkernel.forecasting.kinds.direct import Rows, Scaling, unpack
+from dkernel.forecasting.plan import Plan
+from dkernel.timegrid import DAY, Span
+
+ONE_DAY = Span(DAY, local=True)
+FEWEST_DAYS = 14
+
+_WARM_UP_DAYS = 3
+_FEWEST_DAYS_FOR_WEEKS = 42
+
+
+class PastDays:
+    """The days of a day-ahead training plan, dealt into two halves by alternate weeks.
+
+    Parameters
+    ----------
+    training : Plan
+    origin : int
+        A tick. Days start at its time of day.
+
+    Attributes
+    ----------
+    plan : Plan
+        A forecast of every day.
+    day, half : ndarray
+        For each of its rows.
+    halves, trainings : list of Plan
+        For each half, its own rows, and the training rows of the other half.
+    """
+
+    def __init__(self, training: Plan, origin: int) -> None:
+        clock, grid = training.clock, training.clock.grid
+        ticks = grid.after(origin, ONE_DAY, np.arange(-((origin - clock.first) // grid.slots), 0))
+        earliest = clock.first + grid.steps(training.delay) + _WARM_UP_DAYS * grid.slots
+        ticks = ticks[(ticks >= earliest) & (ticks < clock.first + len(clock))]
+        if len(ticks) < FEWEST_DAYS:
+            raise TooFewReadings
+        run = 7 if len(ticks) >= _FEWEST_DAYS_FOR_WEEKS else 1
+
+        def day_of(plan: Plan) -> np.ndarray:
+            return np.searchsorted(ticks - clock.first, plan.target, side="right") - 1
+
+        def part(plan: Plan, half: int) -> Plan:
+            rows = day_of(plan) // run % 2 == half
+            return replace(plan, origin=plan.origin[rows], target=plan.target[rows])
+
+        self.plan = Plan.forecasting(clock, training.covariates, ONE_DAY, training.delay, ticks)
+        self.day = day_of(self.plan)
+        self.half = self.day // run % 2
+        self.halves = [part(self.plan, half) for half in (0, 1)]
+        self.trainings = [part(training, 1 - half) for half in (0, 1)]
+
+
+def shifted(plan: Plan, name: str, shift: np.ndarray) -> Plan:
+    """`plan` with `shift`, an array over all positions, added to one covariate."""
+    return replace(plan, covariates={**plan.covariates, name: plan.covariates[name] + shift})
+
+
+@dataclass(frozen=True)
+class CrossFit:
+    """One series' two models, and the observations that they can be asked about.
+
+    Attributes
+    ----------
+    kind : Kind
+    days : PastDays
+    load : ndarray
+    states : list of State
+        The model that forecasts each half.
+    names, X, y : list of str, ndarray, ndarray
+        The observations as `Rows`, whether or not the kind uses those.
+    index : ndarray
+        The observations' rows of ``days.plan``.
+    forecast : ndarray
+        Their forecasts with nothing changed.
+    """
+
+    kind: Kind
+    days: PastDays
+    load: np.ndarray
+    states: list[State]
+    names: list[str]
+    X: np.ndarray
+    y: np.ndarray
+    index: np.ndarray
+    forecast: np.ndarray
+
+    @classmethod
+    def of(cls, kind: Kind, load: np.ndarray, days: PastDays, rng: np.random.Generator) -> Self:
+        """Fit both halves. The second keeps the hyper-parameters that the first chose."""
+        rows = Rows.of(load, days.plan, Scaling.of(load, days.plan))
+        if len(np.unique(days.day[rows.index])) < FEWEST_DAYS:
+            raise TooFewReadings
+        first = kind.fit(load, days.trainings[0], rng)
+        states = [first.state, kind.fit(load, days.trainings[1], rng, None, first.tuned).state]
+        forecast = _predict(kind, states, load, days, days.halves)[rows.index]
+        if (known := np.isfinite(forecast)).mean() < 0.5:
+            raise ValueError("the model gives no forecast for most of the past days")
+        observations = (column[known] for column in (rows.X, rows.y, rows.index, forecast))
+        return cls(kind, days, load, states, rows.names, *observations)
+
+    @property
+    def target(self) -> np.ndarray:
+        """The position of each observation."""
+        return self.days.plan.target[self.index]
+
+    @property
+    def lead(self) -> np.ndarray:
+        """The steps from each observation's origin to it."""
+        return self.target - self.days.plan.origin[self.index]
+
+    def moves(self, name: str, shift: np.ndarray) -> np.ndarray:
+        """How the observations' forecasts change when `shift` is added to a covariate's whole history."""
+        plans = [shifted(plan, name, shift) for plan in self.days.halves]
+        return np.nan_to_num(_predict(self.kind, self.states, self.load, self.days, plans)[self.index] - self.forecast)
+
+    def row_moves(self, name: str, age: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray] | None:
+        """``move(rows, change)`` for changes that began `age` steps before each observation.
+
+        Every direct input is linear in a covariate, so a changed row is its own row plus a multiple
+        of a fixed one. None unless the models are plain expansions of those inputs.
+        """
+        if not all(_is_expansion(state, len(self.names)) for state in self.states):
+            return None
+        half, std = self.days.half[self.index], self.states[0]["scaling"]["std"]
+        steps = np.cumsum(self.days.plan.derived(_pulse, name), axis=0)
+        columns = np.flatnonzero(steps.any(axis=0))
+        steps, age = steps[:, columns], np.minimum(age, len(steps) - 1)
+        models = [(unpack(state["model"]), state["bounds"]) for state in self.states]
+        X, moving, before = np.empty(self.X.shape, self.X.dtype), self.X[:, columns], np.empty(len(half))
+        for number, (model, bounds) in enumerate(models):
+            X[half == number] = inputs = self.X[half == number].clip(*bounds)
+            before[half == number] = model(inputs)
+        if abs((self.load[self.target] - self.forecast) / std - (self.y - before)).max() > 1e-3:
+            return None  # The kind does more than evaluate its expansion.
+
+        def move(rows: np.ndarray, change: float) -> np.ndarray:
+            after = np.empty(len(rows))
+            for number, (model, bounds) in enumerate(models):
+                mine = half[rows] == number
+                own = rows[mine]
+                inputs = X.take(own, axis=0)
+                inputs[:, columns] = (moving[own] + np.float32(change) * steps[age[own]]).clip(*bounds[:, columns])
+                after[mine] = model(inputs)
+            return (after - before[rows]) * std
+
+        return move
+
+    def history(self, name: str) -> np.ndarray:
+        """The direct inputs that were settled at the origin, however a covariate goes on from there."""
+        column = dict(zip(self.names, self.X.T, strict=True))
+        own = {key.removeprefix(f"{name}:"): column.pop(key) for key in self.names if key.rpartition(":")[0] == name}
+        usual = [own[key] - own[f"{key}_unusual"] for key in ("now", "hours", "day")]
+        return np.array([*column.values(), *usual, own["hours"] - own["change"], own["past_day"], own["past_3h"]]).T
+
+    def ahead(self, load: np.ndarray, plan: Plan) -> np.ndarray:
+        """The mean of the two models' forecasts of another plan."""
+        return np.mean([self.kind.predict(state, load, plan) for state in self.states], axis=0)
+
+
+def _predict(kind: Kind, states: list[State], load: np.ndarray, days: PastDays, plans: list[Plan]) -> np.ndarray:
+    forecast = np.empty(len(days.plan))
+    for half, (state, plan) in enumerate(zip(states, plans, strict=True)):
+        forecast[days.half == half] = kind.predict(state, load, plan)
+    return forecast
+
+
+def _is_expansion(state: State, n_inputs: int) -> bool:
+    has_parts = {"scaling", "bounds", "model"} <= set(state) and "centres" in state["model"]
+    return has_parts and np.shape(state["bounds"]) == (2, n_inputs) and np.ndim(state["model"]["weights"]) == 1
+
+
+def _pulse(plan: Plan, name: str) -> np.ndarray:
+    """Row k: how the direct inputs move k steps after a covariate is one higher for one interval."""
+    clock, values = plan.clock, plan.covariates[name]
+    scaling = replace(Scaling.of(values, plan), mean=0.0, std=1.0)
+    mean, std = scaling.covariates[name]
+    # A day with a whole day after it, on a covariate with no gaps.
+    origin = np.unique(plan.origin)[-3]
+    rows = np.arange(origin, origin + clock.grid.slots + 1)
+    flat = replace(plan, origin=np.full(len(rows), origin), target=rows)
+    flat = replace(flat, covariates={key: np.full(len(clock), mean * (key == name)) for key in plan.covariates})
+    pulsed, load = shifted(flat, name, std * (np.arange(len(clock)) == origin)), np.zeros(len(clock))
+    return ((scaling.features(load, pulsed).X - scaling.features(load, flat).X) / std).astype(np.float32)
