@@ -81,7 +81,7 @@ def profile(repeats: int) -> None:
 
     ours, other = seconds(lambda: typical_profile(load, design), theirs, repeats=repeats)
     print(
-        f"A meter-year's profile: {1e3 * ours:.1f} ms; statsmodels {1e3 * other:.0f} ms; {other / ours:.1f}x (target 10)"
+        f"A year's profile: {1e3 * ours:.1f} ms; statsmodels {1e3 * other:.0f} ms; {other / ours:.1f}x (target 10)"
     )
 
 

@@ -9,11 +9,13 @@ import numpy as np
 from dkernel.forecasting.kinds.base import Kind, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Rows, Scaling, unpack
 from dkernel.forecasting.plan import Plan
+from dkernel.solvers.nystroem import Expansion
 from dkernel.timegrid import DAY, Span
 
 ONE_DAY = Span(DAY, local=True)
 FEWEST_DAYS = 14
 
+_TOLERANCE = 1e-3  # of the load's standard deviation
 _WARM_UP_DAYS = 3
 _FEWEST_DAYS_FOR_WEEKS = 42
 
@@ -135,13 +137,15 @@ class CrossFit:
         steps = np.cumsum(self.days.plan.derived(_pulse, name), axis=0)
         columns = np.flatnonzero(steps.any(axis=0))
         steps, age = steps[:, columns], np.minimum(age, len(steps) - 1)
-        models = [(unpack(state["model"]), state["bounds"]) for state in self.states]
-        X, moving, before = np.empty(self.X.shape, self.X.dtype), self.X[:, columns], np.empty(len(half))
-        for number, (model, bounds) in enumerate(models):
-            X[half == number] = inputs = self.X[half == number].clip(*bounds)
-            before[half == number] = model(inputs)
-        if abs((self.load[self.target] - self.forecast) / std - (self.y - before)).max() > 1e-3:
-            return None  # The kind does more than evaluate its expansion.
+        X, moving, models = np.empty(self.X.shape, self.X.dtype), self.X[:, columns], []
+        before, expected = np.empty(len(half)), self.y - (self.load[self.target] - self.forecast) / std
+        for number, state in enumerate(self.states):
+            mine = half == number
+            X[mine] = self.X[mine].clip(*state["bounds"])
+            if (found := _fastest_equal(unpack(state["model"]), X[mine], expected[mine])) is None:
+                return None  # The kind does more than evaluate its expansion.
+            models.append((found[0], state["bounds"]))
+            before[mine] = found[1]
 
         def move(rows: np.ndarray, change: float) -> np.ndarray:
             after = np.empty(len(rows))
@@ -177,6 +181,16 @@ def _predict(kind: Kind, states: list[State], load: np.ndarray, days: PastDays, 
 def _is_expansion(state: State, n_inputs: int) -> bool:
     has_parts = {"scaling", "bounds", "model"} <= set(state) and "centres" in state["model"]
     return has_parts and np.shape(state["bounds"]) == (2, n_inputs) and np.ndim(state["model"]["weights"]) == 1
+
+
+def _fastest_equal(model: Expansion, X: np.ndarray, expected: np.ndarray) -> tuple[Expansion, np.ndarray] | None:
+    """`model`, in single precision if that still gives the `expected` values at `X`, and its values."""
+    for trial in (replace(model, centres=model.centres.astype(np.float32)), model):
+        with np.errstate(all="ignore"):
+            values = trial(X)
+        if abs(values - expected).max(initial=0) < _TOLERANCE:
+            return trial, values
+    return None
 
 
 def _pulse(plan: Plan, name: str) -> np.ndarray:

@@ -8,6 +8,7 @@ import dkernel
 from dkernel import InputError
 from dkernel.forecasting.kinds import KINDS
 from dkernel.forecasting.synthetic import generate_fleet
+from dkernel.models.toy import make_toy_load
 from tests.helpers import make_job, make_store, run_cli
 
 ORIGIN = "2024-11-04"
@@ -131,3 +132,21 @@ def test_normalised_load_no_longer_follows_the_weather(fleet, folder, client):
 def test_a_question_that_cannot_be_answered_is_refused_with_its_cure(folder, text, message):
     with pytest.raises(InputError, match=message):
         dkernel.response(make_job(folder, f"[response]\n{text}", name="bad"))
+
+
+@pytest.mark.parametrize("column", [0, pytest.param(1, marks=pytest.mark.slow)], ids=["price", "temperature"])
+def test_the_known_curves_of_morets_toy_model_are_recovered(client, tmp_path, column):
+    X, load = make_toy_load(5000)
+    index = pd.date_range("2024-01-01", periods=len(X), freq="30min", tz="UTC", name="time")
+    covariates = pd.DataFrame(X, index, ["price", "temperature"])
+    make_store(tmp_path, pd.DataFrame({"toy": load}, index), covariates)
+    text = f'[data]\ncovariates = ["price", "temperature"]\n[response]\nvariable = "{covariates.columns[column]}"'
+    table = dkernel.response(make_job(tmp_path, text), client=client).read()
+
+    x, curve = X[:, column], [lambda p: -0.7 * np.arctan(2 * p), lambda t: 2.5 / (t + 2.5) + 0.12 * t.clip(0) ** 2]
+    assert_allclose(load - curve[0](X[:, 0]) - curve[1](X[:, 1]), 0, atol=0.45)
+    able = [x[(x + change >= x.min()) & (x + change <= x.max())] for change in table["change"]]
+    true = [curve[column](x + change) - curve[column](x) for x, change in zip(able, table["change"], strict=True)]
+    assert len(table) == 12
+    assert_allclose(table["effect"], [moves.mean() for moves in true], rtol=0.05, atol=0.02)
+    assert_allclose(table["spread"], [moves.std() for moves in true], atol=0.08)
