@@ -80,9 +80,7 @@ def profile(repeats: int) -> None:
             OLS(loads[days, slot], np.hstack([lags, exogenous[slot]])).fit()
 
     ours, other = seconds(lambda: typical_profile(load, design), theirs, repeats=repeats)
-    print(
-        f"A year's profile: {1e3 * ours:.1f} ms; statsmodels {1e3 * other:.0f} ms; {other / ours:.1f}x (target 10)"
-    )
+    print(f"A year's profile: {1e3 * ours:.1f} ms; statsmodels {1e3 * other:.0f} ms; {other / ours:.1f}x (target 10)")
 
 
 def fleet(sizes: tuple[int, int]) -> None:

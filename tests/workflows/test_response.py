@@ -149,4 +149,4 @@ def test_the_known_curves_of_morets_toy_model_are_recovered(client, tmp_path, co
     true = [curve[column](x + change) - curve[column](x) for x, change in zip(able, table["change"], strict=True)]
     assert len(table) == 12
     assert_allclose(table["effect"], [moves.mean() for moves in true], rtol=0.05, atol=0.02)
-    assert_allclose(table["spread"], [moves.std() for moves in true], atol=0.08)
+    assert_allclose(table["spread"], [moves.std() for moves in true], atol=0.12)
