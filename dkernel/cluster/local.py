@@ -10,12 +10,12 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
-# Tasks are single-threaded and there is one to a core. Inherited settings would beat Dask's defaults.
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+from dkernel.cluster.base import ONE_THREAD, Cluster, SbatchOptions, check_counts, check_memory
+from dkernel.cluster.runner import Runner
 
 
 @dataclass(frozen=True, kw_only=True)
-class Local:
+class Local(Cluster):
     """``kind = "local"``: one single-threaded process for each worker, listening on loopback only.
 
     Attributes
@@ -30,10 +30,17 @@ class Local:
     memory_limit: str = "auto"
 
     def __post_init__(self) -> None:
-        if self.workers is not None and self.workers < 1:
-            raise ValueError(f"workers must be at least 1, got {self.workers}.")
-        if self.memory_limit != "auto":
-            dask.utils.parse_bytes(self.memory_limit)
+        super().__post_init__()
+        check_counts(workers=self.workers)
+        check_memory(self.memory_limit)
+
+    def _resources(self) -> SbatchOptions:
+        return super()._resources() | {"cpus-per-task": self.workers or 1}
+
+    @contextmanager
+    def runner(self) -> Iterator[Runner]:
+        with self.start() as client:
+            yield Runner(client, patience=self.patience)
 
     @contextmanager
     def start(self) -> Iterator[Client]:
@@ -41,6 +48,8 @@ class Local:
         settings = {
             "distributed.nanny.pre-spawn-environ": ONE_THREAD,
             "distributed.worker.profile.enabled": False,
+            # Tasks leave nothing to spill, so a worker that paused for lack of memory would never go on.
+            "distributed.worker.memory.pause": False,
         }
         with (
             dask.config.set(settings),

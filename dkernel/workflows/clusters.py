@@ -1,12 +1,20 @@
 """From the arguments that choose a cluster to a `Runner` on it."""
 
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from distributed import Client
 
+from dkernel.cluster.allocation import Allocation
+from dkernel.cluster.base import Cluster
+from dkernel.cluster.existing import Existing
+from dkernel.cluster.jobqueue import JobQueue
 from dkernel.cluster.local import Local
 from dkernel.cluster.runner import Progress, Runner
 from dkernel.errors import InputError, suggest
@@ -14,7 +22,8 @@ from dkernel.workflows.settings import build, read_toml
 
 ClusterFile = str | PathLike[str]
 
-_KINDS = {"local": Local}
+_KINDS: dict[str, type[Cluster]] = {"local": Local, "scheduler": Existing, "slurm": JobQueue, "allocation": Allocation}
+_PATH_KEYS = ("scheduler_file", "tls_ca_file", "tls_cert", "tls_key", "shared_temp_directory", "log_directory")
 
 
 @contextmanager
@@ -22,23 +31,53 @@ def running(
     client: Client | None, cluster: ClusterFile | None, workers: int | None, progress: Progress | None
 ) -> Iterator[Runner]:
     """A runner on the caller's client, or on a cluster that lives as long as the context."""
-    if sum(choice is not None for choice in (client, cluster, workers)) > 1:
-        raise InputError("Choose the cluster in one way only: --cluster, --workers or, in Python, a client.")
+    spec = choose_cluster(client, cluster, workers)
     if client is not None:
         yield Runner(client, progress)
         return
-    spec = build(Local, {"workers": workers}) if cluster is None else load_cluster(Path(cluster))
-    with spec.start() as started:
-        yield Runner(started, progress)
+    with _unwinding_on_signals(), spec.runner() as runner:
+        yield replace(runner, progress=progress)
 
 
-def load_cluster(path: Path) -> Local:
-    """Read and check a cluster file."""
+def choose_cluster(client: Client | None, cluster: ClusterFile | None, workers: int | None) -> Cluster:
+    """Check the arguments, and return the cluster to start if there is no client."""
+    if sum(choice is not None for choice in (client, cluster, workers)) > 1:
+        raise InputError("Choose the cluster in one way only: --cluster, --workers or, in Python, a client.")
+    return build(Local, {"workers": workers}) if cluster is None else load_cluster(Path(cluster))
+
+
+def load_cluster(path: Path) -> Cluster:
+    """Read and check a cluster file. Its relative paths count from its own folder."""
     values = read_toml(path, "cluster file")
     kind = str(values.pop("kind", "local"))
     try:
         if kind not in _KINDS:
             raise InputError(f"There is no cluster kind {kind!r}. {suggest(kind, _KINDS)}")
-        return build(_KINDS[kind], values)
+        return build(_KINDS[kind], _anchored(values, path.absolute().parent))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    tables = {key: _anchored(value, folder) for key, value in table.items() if isinstance(value, dict)}
+    paths = {key: str(folder / Path(table[key]).expanduser()) for key in _PATH_KEYS if isinstance(table.get(key), str)}
+    return table | tables | paths
+
+
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """End as on Ctrl-C when cancelled or hung up on, so that jobs are cancelled and locks released."""
+
+    def leave(number: int, frame: object) -> None:
+        signal.signal(number, signal.SIG_IGN)
+        raise SystemExit(128 + number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    fatal = [n for n in (signal.SIGTERM, signal.SIGHUP) if is_main and signal.getsignal(n) is signal.SIG_DFL]
+    for number in fatal:
+        signal.signal(number, leave)
+    try:
+        yield
+    finally:
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)

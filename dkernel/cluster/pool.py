@@ -1,0 +1,142 @@
+"""Keeping the right number of worker jobs in SLURM's queue.
+
+Dask's own scaling does not replace a job that was cancelled, and cannot see one that died before
+its workers connected. So the queue itself is asked.
+"""
+
+import logging
+import math
+import signal
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from distributed import Scheduler
+
+from dkernel.cluster import slurm
+from dkernel.cluster.hub import Hub, last_words
+from dkernel.cluster.script import Script
+from dkernel.errors import RunError
+
+logger = logging.getLogger(__name__)
+
+_POLL_SECONDS = 5.0
+_IDLE_POLLS = 6
+_MOST_FALSE_STARTS = 5
+
+
+@dataclass
+class JobPool:
+    """Jobs of one script, whose workers have names that start with their job's id.
+
+    Attributes
+    ----------
+    fewest, most : int
+        The bounds on the count of jobs. Between them it follows the unfinished tasks.
+    workers_each : int
+    relief : float
+        The seconds that a job runs for before its successor is submitted.
+    """
+
+    hub: Hub
+    script: Script
+    fewest: int
+    most: int
+    workers_each: int
+    relief: float = math.inf
+    name: str = "dkernel-worker"
+    _jobs: dict[str, slurm.Queued] = field(default_factory=dict, init=False)
+    _connected: set[str] = field(default_factory=set, init=False)
+    _false_starts: int = field(default=0, init=False)
+    _surplus_polls: int = field(default=0, init=False)
+    _due: float = field(default=0.0, init=False)
+    _trouble: str = field(default="", init=False)
+
+    @contextmanager
+    def open(self) -> Iterator[None]:
+        """Check the script, and leave no job behind however the context ends."""
+        self.name += f"-{uuid.uuid4().hex[:8]}"
+        slurm.check(self.script.text, self._arguments)
+        try:
+            yield
+        finally:
+            with _uninterrupted():
+                try:
+                    slurm.cancel_named(self.name)
+                except RunError as error:
+                    logger.warning("Worker jobs may be left (%s). Run `scancel --name=%s`.", error, self.name)
+
+    def tend(self, tasks: int) -> None:
+        """Replace jobs that were lost or are near their wall time, and drop those that have no work."""
+        workers = self.hub.client.run_on_scheduler(_workers_by_job)
+        if not self._connected.issuperset(workers):
+            self._connected.update(workers)
+            self._false_starts = 0
+        if time.monotonic() < self._due:
+            return
+        self._due = time.monotonic() + _POLL_SECONDS
+        try:
+            self._adjust(min(max(-(-tasks // self.workers_each), self.fewest), self.most), workers)
+        except RunError as error:  # A busy controller or a full quota often passes; the time-out is the judge.
+            self._trouble = f"SLURM last said: {error}."
+        if self._failing and not workers:
+            raise RunError(
+                f"{self._false_starts} worker jobs ended before their workers connected. {self.explain()}".strip()
+            )
+
+    def explain(self) -> str:
+        """Why there may be no workers."""
+        if reasons := sorted({job.reason for job in self._jobs.values() if not job.running} - {""}):
+            return f"Its jobs are waiting in SLURM's queue ({', '.join(reasons)}). Ask for less, or wait longer."
+        cure = f"Check that the nodes can run this Python, read {self.hub.folder.parent} and reach {self.hub.address}."
+        return " ".join(filter(None, (self._trouble, last_words(self.hub.folder), cure)))
+
+    @property
+    def _failing(self) -> bool:
+        return self._false_starts >= _MOST_FALSE_STARTS
+
+    @property
+    def _arguments(self) -> list[str]:
+        # The pool replaces a job itself, and a requeued one would be one too many.
+        return [*self.script.arguments, f"--job-name={self.name}", "--no-requeue"]
+
+    def _adjust(self, wanted: int, workers: dict[str, int]) -> None:
+        jobs = slurm.queued(self.name)
+        self._false_starts += len(self._jobs.keys() - jobs.keys() - self._connected)
+        self._jobs = jobs
+        serving = [job for job, state in jobs.items() if state.seconds < self.relief]
+        if not self._failing:
+            for _ in range(wanted - len(serving)):
+                jobs[slurm.submit(self.script.text, self._arguments)] = slurm.Queued(False, 0, "")
+        # A short stage between two long ones should not cost the jobs their place.
+        self._surplus_polls = self._surplus_polls + 1 if len(serving) > wanted else 0
+        if self._surplus_polls >= _IDLE_POLLS:
+            idle = sorted((job for job in serving if not workers.get(job)), key=workers.__contains__)
+            for job in idle[: len(serving) - wanted]:
+                slurm.cancel(job)
+                del jobs[job]
+
+
+def _workers_by_job(dask_scheduler: Scheduler) -> dict[str, int]:
+    """For each job that has workers, the count of their tasks."""
+    tasks: dict[str, int] = {}
+    for worker in dask_scheduler.workers.values():
+        job = str(worker.name).partition("-")[0]
+        tasks[job] = tasks.get(job, 0) + len(worker.processing)
+    return tasks
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """An impatient second Ctrl-C must not stop the cleaning up after the first."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
