@@ -1,5 +1,123 @@
 """The commands that run unattended: nightly, status, rollback and submit."""
 
+import json
+import sys
 from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
 
-COMMANDS: tuple[Callable[..., None], ...] = ()
+from typer import Argument, Exit, Option
+
+import dkernel
+from dkernel.cli.display import cell, counts, progress_bars, say, show_table
+from dkernel.cli.options import Cluster, JobFile, Origin, Workers
+from dkernel.errors import InputError, RunError
+
+_MOST_ROWS_SHOWN = 15
+
+
+def nightly(job: JobFile, origin: Origin = None, cluster: Cluster = None, workers: Workers = None) -> None:
+    """Ingest the inbox, retrain, gate, publish, forecast and report."""
+    with progress_bars() as progress:
+        result = dkernel.nightly(job, origin=origin, cluster=cluster, workers=workers, progress=progress)
+    if result.changed:
+        _show_night(result.summary)
+    else:
+        say(f"Nothing is new since the run that finished at {result.summary['finished']}.")
+    say(f"Summary: {result.path}")
+    if result.problem:
+        raise RunError(result.problem)
+
+
+def status(job: JobFile, as_json: Annotated[bool, Option("--json", help="Print all of it as JSON.")] = False) -> None:
+    """Show a job's runs, versions and failures."""
+    state = dkernel.status(job)
+    if as_json:
+        print(json.dumps(asdict(state), indent=1))
+        return
+    say(f"Current version: {state.current or 'none yet; `dkernel train` makes the first'}")
+    if state.running:
+        say(f"Running now: {state.running}")
+    if state.versions:
+        say()
+        keys = ("created", "kind", "start", "end", "failed")
+        rows = ([v["name"] + " *" * (v["name"] == state.current), *map(v.get, keys)] for v in state.versions)
+        show_table(["version", "created", "kind", "readings from", "to", "failed"], rows)
+    if runs := state.runs[-_MOST_ROWS_SHOWN:]:
+        say()
+        keys = ("command", "started", "seconds", "slurm_job", "outcome")
+        show_table(["run", "started", "seconds", "SLURM job", "outcome"], ([run[key] for key in keys] for run in runs))
+    for entry in (*state.versions, *runs[-1:]):
+        if entry.get("error"):
+            say(f"{entry.get('name') or entry['command']}: {entry['error']}")
+    _show_failures(state.failures)
+    if state.nightly:
+        say()
+        say(f"The last night finished at {state.nightly['finished']}.")
+        _show_night(state.nightly)
+
+
+def rollback(
+    job: JobFile,
+    version: Annotated[str | None, Argument(metavar="[VERSION]", help="[default: the one before the current]")] = None,
+) -> None:
+    """Make an earlier model version the current one."""
+    say(f"Version {dkernel.rollback(job, version)} is now current. `dkernel forecast` forecasts from it.")
+
+
+def submit(
+    command: Annotated[str, Argument(metavar="COMMAND", help="Such as train or nightly.")],
+    job: JobFile,
+    cluster: Annotated[Path, Option(metavar="FILE", help="The cluster file.")],
+    arguments: Annotated[list[str] | None, Argument(metavar="[-- FLAGS]", help="Flags of the command itself.")] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the batch script, and submit nothing.")] = False,
+    wait: Annotated[bool, Option("--wait", help="Wait for the job, and exit with its status.")] = False,
+    daily: Annotated[str | None, Option(metavar="HH:MM", help="Run each day at this time, without overlap.")] = None,
+) -> None:
+    """Run a command as a SLURM batch job."""
+    if wait and daily:
+        raise InputError("A daily job never ends, so it cannot be waited for. Drop --wait or --daily.")
+    submission = dkernel.submit(command, job, cluster=cluster, arguments=arguments or (), daily=daily, dry_run=dry_run)
+    if dry_run:
+        print(submission.script, end="")
+        return
+    say(f"Submitted job {submission.job_id}")
+    say(f"Log: {submission.log}")
+    if daily:
+        say(f"It runs each day at {daily}. To stop it: scancel --name={submission.name}")
+    if wait:
+        sys.stdout.flush()
+        if code := submission.wait():
+            print(f"dkernel: Job {submission.job_id} ended with status {code}. See its log.", file=sys.stderr)
+            raise Exit(code)
+
+
+def _show_night(summary: dict[str, Any]) -> None:
+    files, training = summary["files"], summary["training"]
+    added, corrected = (sum(file.get(key, 0) for file in files) for key in ("added", "corrected"))
+    rejected = [file for file in files if "reason" in file]
+    say(f"Ingested {len(files) - len(rejected):,} of {len(files):,} files: {added:,} added, {corrected:,} corrected.")
+    for file in rejected[:_MOST_ROWS_SHOWN]:
+        say(f"  Set aside {file['file']}: {file['reason']}")
+    troubles = {name: found["count"] for name, found in summary["quality"].items() if found["count"]}
+    say(f"Readings end at {summary['readings_end']}. Meters with trouble: {counts(troubles) or 'none'}.")
+    say(f"Version {summary['version']}: {counts(training['outcomes'] or training['statuses'])}.")
+    if forecast := summary["forecast"]:
+        say(f"Forecast from {summary['origin']}: {counts(forecast['sources'])}. Wrote {forecast['path']}")
+    if scored := [score for score in summary["scores"] if score["meters"]]:
+        last = scored[-1]
+        say(f"The forecast from {last['origin']} had a median RMSE of {cell(last['median_rmse'])}.")
+    if report := summary.get("report"):
+        say(f"Report: {report.get('path') or report['error']}")
+
+
+def _show_failures(failures: dict[str, str]) -> None:
+    if failures:
+        say()
+        say(f"Meters that failed in the current version: {len(failures):,}")
+    for meter, reason in list(failures.items())[:_MOST_ROWS_SHOWN]:
+        say(f"  {meter}: {reason}")
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (nightly, status, rollback, submit)

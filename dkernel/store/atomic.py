@@ -1,5 +1,6 @@
 """Writing so that a kill at any moment leaves the old state or the new."""
 
+import errno
 import json
 import os
 import shutil
@@ -41,6 +42,12 @@ def write_json(target: Path, content: Any) -> None:
         path.write_text(json.dumps(content, indent=1), encoding="utf-8")
 
 
+def duplicate(source: Path, target: Path) -> None:
+    """Copy a folder whose files never change, by hard links where the file system has them."""
+    with draft(target) as path:
+        _link(source, path)
+
+
 def discard(path: Path) -> None:
     """Delete a file or folder in one step, so that no reader finds half of it."""
     if path.exists():
@@ -58,6 +65,19 @@ def is_draft(path: Path) -> bool:
     return path.name.startswith(_DRAFT)
 
 
+def _link(source: Path, target: Path) -> None:
+    if source.is_dir():
+        target.mkdir()
+        for path in source.iterdir():
+            if not is_draft(path):
+                _link(path, target / path.name)
+        return
+    try:
+        target.hardlink_to(source)
+    except OSError:
+        shutil.copyfile(source, target)
+
+
 def _draft_name(target: Path) -> Path:
     return target.with_name(f"{_DRAFT}{uuid.uuid4().hex[:12]}{target.suffix}")
 
@@ -73,5 +93,8 @@ def _sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # Some network file systems cannot sync a folder.
+            raise
     finally:
         os.close(descriptor)

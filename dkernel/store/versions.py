@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from dkernel.errors import InputError
+from dkernel.errors import InputError, suggest
 from dkernel.store.arrays import damaged, is_group, read_group, write_group
-from dkernel.store.atomic import draft
+from dkernel.store.atomic import clear_drafts, discard, duplicate
 from dkernel.store.bundle import read_bundle
 
 FORMAT = "dkernel model"
@@ -52,24 +52,65 @@ class Versions:
         self.path = output / "models"
 
     def names(self) -> list[str]:
-        """Every version, oldest first."""
-        names = (path.name for path in self.path.glob("v*") if re.fullmatch(r"v\d+", path.name))
-        return sorted(names, key=lambda name: int(name[1:]))
+        """Every published version, oldest first."""
+        index = self._index()
+        # A folder with a later number was left by a run that was killed just before it published.
+        newest = _number(index.get("newest", index["current"])) if index else 0
+        return [name for name in self._folders() if _number(name) <= newest]
+
+    def open(self, name: str) -> Version:
+        """The version `name`."""
+        if name not in (names := self.names()):
+            raise InputError(f"There is no version {name!r} in {self.path.parent}. {suggest(name, names)}")
+        return Version.open(self.path / name)
+
+    def current_name(self) -> str | None:
+        """The name of the version that forecasts use, if there is one."""
+        return self._index().get("current")
 
     def current(self) -> Version:
         """The version that forecasts use."""
-        if not is_group(self.path):
+        if not (name := self.current_name()):
             raise InputError(f"There is no model in {self.path.parent} yet. Run `dkernel train` on the job first.")
-        return Version.open(self.path / read_group(self.path, _INDEX_FORMAT, FORMAT_VERSION)["current"])
+        return Version.open(self.path / name)
 
     def publish(self, version: Version) -> Version:
-        """Move a sealed folder in under the next number, then point at it."""
-        target = self.path / f"v{max((int(name[1:]) for name in self.names()), default=0) + 1:04d}"
-        with draft(target) as path:
-            version.path.replace(path)
-        self.point_at(target.name)
+        """Bring a sealed folder in under the next number, then point at it.
+
+        The folder itself stays, so a run that is killed here still has its work.
+        """
+        clear_drafts(self.path)
+        if self._index():
+            for name in set(self._folders()).difference(self.names()):
+                discard(self.path / name)
+        elif self._folders() == ["v0001"]:
+            discard(self.path / "v0001")
+        target = self.path / f"v{max(map(_number, self._folders()), default=0) + 1:04d}"
+        duplicate(version.path, target)
+        self._write_index(target.name, target.name)
         return Version(target, version.record)
 
     def point_at(self, name: str) -> None:
         """Make the version `name` current."""
-        write_group(self.path, {"format": _INDEX_FORMAT, "format_version": FORMAT_VERSION, "current": name})
+        self._write_index(self.open(name).name, self.names()[-1])
+
+    def prune(self, keep: int) -> list[str]:
+        """Delete all but the current version and the newest `keep`, and return the names of those deleted."""
+        old = [name for name in self.names()[:-keep] if name != self.current_name()]
+        for name in old:
+            discard(self.path / name)
+        return old
+
+    def _folders(self) -> list[str]:
+        return sorted((path.name for path in self.path.glob("v*") if re.fullmatch(r"v\d+", path.name)), key=_number)
+
+    def _index(self) -> dict[str, Any]:
+        return read_group(self.path, _INDEX_FORMAT, FORMAT_VERSION) if is_group(self.path) else {}
+
+    def _write_index(self, current: str, newest: str) -> None:
+        index = {"format": _INDEX_FORMAT, "format_version": FORMAT_VERSION, "current": current, "newest": newest}
+        write_group(self.path, index)
+
+
+def _number(name: str) -> int:
+    return int(name[1:])

@@ -1,12 +1,10 @@
 """Fitting a fleet into a model version. `train` publishes the result, and `backtest` only uses it."""
 
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
-from importlib.metadata import version as package_version
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +15,25 @@ from dkernel.errors import InputError
 from dkernel.forecasting.hierarchy import contributions
 from dkernel.forecasting.kinds.base import Kind, State
 from dkernel.forecasting.meter import MeterModel, fit_meter, meter_hash, meter_rng, training_load
+from dkernel.forecasting.metrics import naive_error
+from dkernel.forecasting.profile import mean_profile
 from dkernel.store.arrays import digest
+from dkernel.store.atomic import duplicate
 from dkernel.store.bundle import read_bundle, write_bundle
 from dkernel.store.manifest import CHUNK_METERS
 from dkernel.store.tiles import LoadSlice
 from dkernel.store.versions import Version
+from dkernel.workflows.crashes import CrashGuard
 from dkernel.workflows.fleet import Batch, Fleet, Window
+from dkernel.workflows.job import Job
+from dkernel.workflows.model_bundles import read_models as read_models
+from dkernel.workflows.model_bundles import read_shared, write_models
+from dkernel.workflows.renewal import Earlier, Renewal, Renewed
 from dkernel.workflows.sums import GroupSums
+from dkernel.workflows.workspace import package_versions
 
 _MOST_PART_TASKS = 2000  # With more, the batches fill a cluster by themselves.
-_PACKAGES = ("dkernel", "numpy", "scipy", "pandas", "scikit-learn", "zarr", "distributed", "holidays")
+_CRASHED = "Fitting it kept killing the worker, most likely by running out of memory."
 
 
 @dataclass(frozen=True)
@@ -37,10 +44,48 @@ class _Stage:
     window: Window
     seed: int
     work: Path
+    guard: CrashGuard
+    renewal: Renewal | None
 
     @property
     def model(self) -> Path:
         return self.work / "model"
+
+    def run(self, runner: Runner, name: str, task: Callable[..., Any], items: Sequence[Any], *arguments: Any) -> None:
+        runner.run(name, partial(task, self, *arguments), items, culprits=self.guard.count)
+
+    def fit(
+        self,
+        name: str,
+        load: np.ndarray,
+        shared: dict[str, State],
+        earlier: Earlier | None,
+        parts: Sequence[State] = (),
+    ) -> Renewed:
+        """One series' model: made afresh, or on a night from its `earlier` one."""
+        plan = self.window.plan
+
+        def attempt() -> Renewed:
+            if self.renewal and earlier:
+                return self.renewal.renew(self.kind, self.seed, name, load, shared, earlier)
+            model = fit_meter(self.kind, load, plan, meter_rng(self.seed, name), shared, parts=parts)
+            return Renewed(model, "new", error=model.error)
+
+        if renewed := self.guard.run(name, attempt):
+            return renewed
+        if earlier:
+            return Renewed(earlier.model, "kept", earlier.health, _CRASHED)
+        profile, stop = mean_profile(load, plan.clock), self.window.stop
+        model = MeterModel(status="failed", error=_CRASHED, profile=profile, naive_error=naive_error(load), stop=stop)
+        return Renewed(model, "new", error=_CRASHED)
+
+    def write(self, target: Path, names: list[str], results: list[Renewed], **extra: Any) -> None:
+        """Store the models in the version, which also gets any earlier shared state that they name."""
+        for shared in {result.model.shared for result in results}:
+            if shared and self.renewal and not (self.model / shared).exists():
+                duplicate(self.renewal.previous / shared, self.model / shared)
+        health = {name: result.health for name, result in zip(names, results, strict=True) if result.health}
+        write_models(target, names, [result.model for result in results], health=health, **extra)
 
 
 def training_window(fleet: Fleet, origin: int) -> Window:
@@ -57,35 +102,50 @@ def training_window(fleet: Fleet, origin: int) -> Window:
     return Window.of(fleet.job, fleet.store, first, stop, [origin], training=True)
 
 
-def fit_fleet(fleet: Fleet, window: Window, work: Path, runner: Runner) -> Version:
-    """Fit every meter and group. Bundles that an interrupted run left in `work` are not made again."""
+def fit_fleet(
+    fleet: Fleet, window: Window, work: Path, runner: Runner, renewal: Renewal | None = None, **notes: Any
+) -> Version:
+    """Fit every meter and group. Bundles that an interrupted run left in `work` are not made again.
+
+    With a `renewal`, start from an earlier version. `notes` go into the record.
+    """
     job, meters = fleet.job, fleet.store.meters
-    stage = _Stage(job.kind, window, job.seed, work)
-    shared = _fit_shared(fleet, stage, runner)
+    stage = _Stage(job.kind, window, job.seed, work, CrashGuard.new(work), renewal)
+    if renewal and renewal.shared:
+        shared = renewal.shared
+        if shared["name"]:
+            duplicate(renewal.previous / shared["name"], stage.model / shared["name"])
+    else:
+        shared = {"name": _fit_shared(fleet, stage, runner), "stop": window.stop, "meters": len(meters)}
     size = fleet.batch_size(len(meters))
     batches = fleet.batches(size)
     n_parts = stage.kind.n_parts(fleet.grid)
-    n_parts = n_parts if n_parts > 1 and len(batches) * n_parts <= _MOST_PART_TASKS else 0
-    runner.run("fit parts", partial(_fit_part, stage), [(batch, part) for batch in batches for part in range(n_parts)])
-    runner.run("fit meters", partial(_fit_meters, stage, shared, n_parts), batches)
+    n_parts = n_parts if n_parts > 1 and len(batches) * n_parts <= _MOST_PART_TASKS and not renewal else 0
+    stage.run(runner, "fit parts", _fit_part, [(batch, part) for batch in batches for part in range(n_parts)])
+    stage.run(runner, "fit meters", _fit_meters, batches, shared["name"], n_parts)
 
     sums, statuses, failures = GroupSums(fleet.groups, len(meters)), Counter[str](), dict[str, str]()
     profiles, n_profiles = np.zeros((2, fleet.grid.slots)), 0
+    outcomes = defaultdict[str, list[str]](list)
     for batch in batches:
         summary = read_bundle(work / f"summary-{batch.number}")
         sums.add(batch, summary["weights"], series=summary["series"])
         statuses.update(summary["statuses"])
         failures |= summary["failures"]
+        for meter, outcome in zip(batch.ids, summary["outcomes"], strict=True):
+            outcomes[outcome].append(meter)
         profiles, n_profiles = profiles + summary["profiles"], n_profiles + summary["n_profiles"]
 
     parts = sums.parts(fleet.batch_size(len(fleet.groups.names)), meters)
     for number, part in enumerate(parts):
         write_bundle(work / f"group-loads-{number}", part)
-    runner.run("fit groups", partial(_fit_groups, stage), range(len(parts)))
+    stage.run(runner, "fit groups", _fit_groups, range(len(parts)))
 
     record = {
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "packages": {name: package_version(name) for name in _PACKAGES},
+        "packages": package_versions(),
+        "seed": job.seed,
+        "content": fleet.content,
         "job": job.model_dump(mode="json"),
         "grid": vars(fleet.grid),
         "first": window.first,
@@ -96,22 +156,24 @@ def fit_fleet(fleet: Fleet, window: Window, work: Path, runner: Runner) -> Versi
         "statuses": dict(statuses),
         "failures": failures,
         "fleet_profile": (profiles / max(n_profiles, 1)).tolist(),
+        "shared": shared,
+        "outcomes": {outcome: len(names) for outcome, names in outcomes.items()},
+        "kept": outcomes.get("kept", []),
+        "drifted": outcomes.get("drifted", []),
     }
-    return Version.seal(stage.model, record)
+    return Version.seal(stage.model, record | notes)
 
 
-def read_models(path: Path) -> tuple[dict[str, MeterModel], dict[str, State]]:
-    """The models in one bundle of a version, by id, and the shared states that they name."""
-    models = {name: MeterModel(**fields) for name, fields in read_bundle(path)["models"]}
-    return models, _read_shared(path.parent, *{model.shared for model in models.values()})
-
-
-def _read_shared(folder: Path, *names: str | None) -> dict[str, State]:
-    return {name: read_bundle(folder / name) for name in names if name}
-
-
-def _write_models(path: Path, names: list[str], models: list[MeterModel], **extra: Any) -> None:
-    write_bundle(path, {"models": [[name, vars(model)] for name, model in zip(names, models, strict=True)], **extra})
+def excess_failures(version: Version, job: Job) -> str | None:
+    """What to tell the user if more of a version's meters failed than `job` allows."""
+    failures, count = version.record["failures"], version.record["meters"]["count"]
+    if len(failures) <= job.data.max_failed * count:
+        return None
+    meter, reason = next(iter(failures.items()))
+    return (
+        f"{len(failures):,} of {count:,} meters failed in version {version.name}, and data.max_failed allows "
+        f"{job.data.max_failed:.0%}. `dkernel status` lists them. The first is {meter!r}: {reason}"
+    )
 
 
 def _fit_shared(fleet: Fleet, stage: _Stage, runner: Runner) -> str | None:
@@ -125,15 +187,21 @@ def _fit_shared(fleet: Fleet, stage: _Stage, runner: Runner) -> str | None:
     for loads in fleet.store.slices(max(CHUNK_METERS, len(meters) // n_meters * fleet.batch_size(n_meters))):
         if rows := {meter: row for row, meter in enumerate(fleet.store.ids(loads)) if meter in chosen}:
             items.append((stage.work / f"samples-{loads.rows.start}", loads, rows))
-    runner.run("sample the fleet", partial(_sample, stage, n_rows), items)
+    stage.run(runner, "sample the fleet", _sample, items, n_rows)
     return runner.run("fit the fleet", partial(_fit_samples, stage), [[path for path, _, _ in items]])[0]
 
 
-@contextmanager
-def _left_to_the_meters_own_fit() -> Iterator[None]:
+def _early(stage: _Stage, meter: str, step: Callable[[], State], label: object = "") -> State | None:
     """Skip a meter that gives trouble in an early stage: its own fit meets the same, and records it."""
-    with suppress(Exception), np.errstate(over="raise"):
-        yield
+
+    def attempt() -> State | None:
+        try:
+            with np.errstate(over="raise"):
+                return step()
+        except Exception:
+            return None
+
+    return stage.guard.run(meter, attempt, label)
 
 
 def _sample(stage: _Stage, n_rows: int, item: tuple[Path, LoadSlice, dict[str, int]]) -> None:
@@ -143,9 +211,9 @@ def _sample(stage: _Stage, n_rows: int, item: tuple[Path, LoadSlice, dict[str, i
     plan, readings, samples = stage.window.plan, stage.window.read(loads), []
     for meter, row in rows.items():
         load, unfit = training_load(readings[row], plan)
-        if not unfit:
-            with _left_to_the_meters_own_fit():
-                samples.append([meter, stage.kind.sample(load, plan, n_rows, meter_rng(stage.seed, meter))])
+        step = partial(stage.kind.sample, load, plan, n_rows, meter_rng(stage.seed, meter))
+        if not unfit and (sample := _early(stage, meter, step)) is not None:
+            samples.append([meter, sample])
     write_bundle(path, samples)
 
 
@@ -168,11 +236,9 @@ def _fit_part(stage: _Stage, item: tuple[Batch, int]) -> None:
     plan, states = stage.window.plan, {}
     for row, (meter, readings) in enumerate(zip(batch.ids, stage.window.read(batch.loads), strict=True)):
         load, unfit = training_load(readings, plan)
-        if not unfit:
-            with _left_to_the_meters_own_fit():
-                states[str(row)] = stage.kind.fit_part(
-                    part, load, plan, meter_rng(stage.seed, meter).spawn(part + 1)[part]
-                )
+        step = partial(stage.kind.fit_part, part, load, plan, meter_rng(stage.seed, meter).spawn(part + 1)[part])
+        if not unfit and (state := _early(stage, meter, step, part)) is not None:
+            states[str(row)] = state
     write_bundle(target, states)
 
 
@@ -181,18 +247,21 @@ def _fit_meters(stage: _Stage, shared_name: str | None, n_parts: int, batch: Bat
     if summary.exists() and (stage.model / f"meters-{batch.number}").exists():
         return
     plan, loads = stage.window.plan, stage.window.read(batch.loads)
-    shared = _read_shared(stage.model, shared_name)
-    by_part, models = [read_bundle(stage.work / f"part-{batch.number}-{part}") for part in range(n_parts)], []
+    shared = read_shared(stage.model, shared_name)
+    earlier = stage.renewal.meters(batch.loads.rows) if stage.renewal else {}
+    by_part, results = [read_bundle(stage.work / f"part-{batch.number}-{part}") for part in range(n_parts)], []
     for row, (meter, load) in enumerate(zip(batch.ids, loads, strict=True)):
         parts = [states[str(row)] for states in by_part] if all(str(row) in states for states in by_part) else []
-        models.append(fit_meter(stage.kind, load, plan, meter_rng(stage.seed, meter), shared, parts=parts))
-    _write_models(stage.model / f"meters-{batch.number}", batch.ids, models)
+        results.append(stage.fit(meter, load, shared, earlier.get(meter), parts))
+    stage.write(stage.model / f"meters-{batch.number}", batch.ids, results)
+    models = [result.model for result in results]
     profiles = [model.profile for model in models if model.profile is not None]
     content = {
         "weights": np.array([model.weight for model in models]),
         "series": contributions(batch.members, loads, models, plan.clock),
         "statuses": [model.status for model in models],
-        "failures": {meter: model.error for meter, model in zip(batch.ids, models, strict=True) if model.error},
+        "failures": {meter: result.error for meter, result in zip(batch.ids, results, strict=True) if result.error},
+        "outcomes": [result.outcome for result in results],
         "profiles": sum(profiles),
         "n_profiles": len(profiles),
     }
@@ -203,9 +272,8 @@ def _fit_groups(stage: _Stage, number: int) -> None:
     target = stage.model / f"groups-{number}"
     if target.exists():
         return
-    part, plan = read_bundle(stage.work / f"group-loads-{number}"), stage.window.plan
-    models = [
-        fit_meter(stage.kind, load, plan, meter_rng(stage.seed, name), {})
-        for name, load in zip(part["names"], part["loads"], strict=True)
-    ]
-    _write_models(target, part["names"], models, members=dict(zip(part["names"], part["members"], strict=True)))
+    part = read_bundle(stage.work / f"group-loads-{number}")
+    members = dict(zip(part["names"], part["members"], strict=True))
+    earlier = stage.renewal.groups(members) if stage.renewal else {}
+    results = [stage.fit(name, load, {}, earlier.get(name)) for name, load in zip(members, part["loads"], strict=True)]
+    stage.write(target, part["names"], results, members=members)

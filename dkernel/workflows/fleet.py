@@ -1,6 +1,6 @@
 """A job's view of a store: its batches of meters, its groups, and the windows that tasks read."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Self
 
@@ -70,7 +70,7 @@ class Window:
         return loads.read(self.first, self.stop)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=3)
 def _plan(window: Window) -> Plan:
     clock = Clock.over(window.store.grid, window.first, window.stop, window.region)
     covariates = {name: window.store.covariate(name, window.first, window.stop) for name in window.covariates}
@@ -113,6 +113,11 @@ class Fleet:
                 )
         values = {n: attributes[n].reindex(meters).fillna("").tolist() for n in self.job.data.group_by}
         return Groups.of(len(meters), values, self.job.data.total)
+
+    @cached_property
+    def content(self) -> str:
+        """A digest of all that the store holds. Its arrays are named for their content."""
+        return digest(asdict(self.store.manifest))
 
     def batch_size(self, count: int) -> int:
         """A power of two, so that batches align with chunks. It does not depend on the cluster."""

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 from distributed import Client
 
-from dkernel.cluster.runner import Progress
+from dkernel.cluster.runner import Progress, Runner
 from dkernel.errors import InputError
 from dkernel.store.arrays import digest
 from dkernel.store.versions import Version, Versions
@@ -23,6 +23,8 @@ from dkernel.workflows.tables import read_table, table_path, write_tables
 from dkernel.workflows.workspace import scratch
 
 logger = logging.getLogger(__name__)
+
+ORIGIN_FORMAT = "%Y%m%dT%H%MZ"
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,22 @@ def forecast(
     target = None if output is None else table_path(output)
     version = Versions(job.output).current()
     fleet = fleet_for(job, version)
-    grid, tick = fleet.grid, fleet.origin(origin)
+    tick = fleet.origin(origin)
+    forecast_window(fleet, [tick])  # A missing covariate is refused before any cluster starts.
+    with running(client, cluster, workers, progress) as runner:
+        return write_forecast(fleet, version, tick, runner, target)
+
+
+def forecast_path(fleet: Fleet, origin: int) -> Path:
+    """Where the forecast from this tick goes by default."""
+    return fleet.job.output / "forecasts" / f"{fleet.grid.time(origin).tz_convert('UTC'):{ORIGIN_FORMAT}}.parquet"
+
+
+def write_forecast(
+    fleet: Fleet, version: Version, tick: int, runner: Runner, target: Path | None = None
+) -> ForecastResult:
+    """Forecast from `tick` on a running cluster. `fleet` comes from `fleet_for`."""
+    grid = fleet.grid
     if fleet.cutoff(tick) < version.record["stop"]:
         logger.warning(
             "Version %s was fitted on readings up to %s, which this origin would not have had. "
@@ -85,10 +102,9 @@ def forecast(
             grid.time(version.record["stop"]).isoformat(),
         )
     window, sources = forecast_window(fleet, [tick]), Counter[str]()
-    target = target or job.output / "forecasts" / f"{grid.time(tick).tz_convert('UTC'):%Y%m%dT%H%MZ}.parquet"
-    with scratch(job.output) as work:
-        with running(client, cluster, workers, progress) as runner:
-            blocks = forecast_fleet(fleet, version, window, work, runner)
+    target = target or forecast_path(fleet, tick)
+    with scratch(fleet.job.output) as work:
+        blocks = forecast_fleet(fleet, version, window, work, runner)
         tables = (forecast_table(block, grid, fleet.job.kind_name, sources) for block in blocks)
         rows = write_tables(target, tables, grid.timezone)
     return ForecastResult(target, version.name, grid.time(tick), rows, dict(sources))
@@ -101,11 +117,7 @@ def fleet_for(job: Job, version: Version) -> Fleet:
     if (data, job.model) != (job.data, trained.model):
         logger.warning("The job has changed since version %s; `dkernel train` applies the change.", version.name)
     fleet = Fleet(job.model_copy(update={"data": data, "model": trained.model}))
-    meters = version.record["meters"]
-    if (
-        fleet.grid != Grid(**version.record["grid"])
-        or digest(fleet.store.meters[: meters["count"]]) != meters["digest"]
-    ):
+    if not is_same_store(fleet, version):
         raise InputError(f"Version {version.name} was trained on another store. Run `dkernel train` again.")
     wanted, able = (spans.horizon.seconds + spans.delay.seconds for spans in (job.forecast, trained.forecast))
     if wanted > able:
@@ -114,3 +126,10 @@ def fleet_for(job: Job, version: Version) -> Fleet:
             f"{trained.forecast.delay}, and the job now looks further ahead. Run `dkernel train` again."
         )
     return fleet
+
+
+def is_same_store(fleet: Fleet, version: Version) -> bool:
+    """Whether the store has the grid that `version` was trained on, and its meters in the same rows."""
+    meters = version.record["meters"]
+    has_meters = digest(fleet.store.meters[: meters["count"]]) == meters["digest"]
+    return has_meters and fleet.grid == Grid(**version.record["grid"])

@@ -6,9 +6,10 @@ from pathlib import Path
 from distributed import Client
 
 from dkernel.cluster.runner import Progress
+from dkernel.store.lock import check_held
 from dkernel.store.versions import Versions
 from dkernel.workflows.clusters import ClusterFile, running
-from dkernel.workflows.fitting import fit_fleet, training_window
+from dkernel.workflows.fitting import excess_failures, fit_fleet, training_window
 from dkernel.workflows.fleet import Fleet
 from dkernel.workflows.job import JobLike, load_job
 from dkernel.workflows.workspace import resumable
@@ -28,6 +29,8 @@ class TrainResult:
         The reason for each meter that failed.
     groups : int
         The count of groups, the total among them.
+    problem : str or None
+        Set when more meters failed than ``data.max_failed`` allows. The command then exits with 1.
     """
 
     version: str
@@ -35,6 +38,7 @@ class TrainResult:
     statuses: dict[str, int]
     failures: dict[str, str]
     groups: int
+    problem: str | None = None
 
 
 def train(
@@ -68,6 +72,9 @@ def train(
     with resumable(fleet, "train", window.origins) as work:
         with running(client, cluster, workers, progress) as runner:
             fitted = fit_fleet(fleet, window, work, runner)
+        check_held(fleet.job.output)
         version = Versions(fleet.job.output).publish(fitted)
-    record = version.record
-    return TrainResult(version.name, version.path, record["statuses"], record["failures"], len(record["groups"]))
+    record, problem = version.record, excess_failures(version, fleet.job)
+    return TrainResult(
+        version.name, version.path, record["statuses"], record["failures"], len(record["groups"]), problem
+    )

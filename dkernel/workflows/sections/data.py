@@ -1,6 +1,6 @@
 """The table ``[data]``."""
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from dkernel.forecasting.clock import holiday_calendar
 from dkernel.timegrid import DAY, Span
@@ -15,6 +15,7 @@ class Data(Section):
     group_by: Names = ()
     total: bool = False
     window: Length = Span(1096 * DAY, local=True)
+    max_failed: float = Field(default=0.1, ge=0, le=1)
 
     @field_validator("holidays")
     @classmethod

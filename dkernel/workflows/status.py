@@ -1,0 +1,73 @@
+"""`dkernel status`: a job's runs, versions and failures."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dkernel.errors import InputError
+from dkernel.store.lock import holder
+from dkernel.store.versions import Version, Versions
+from dkernel.timegrid import Grid
+from dkernel.workflows.job import JobLike, load_job
+from dkernel.workflows.runs import read_runs
+from dkernel.workflows.summaries import NightlyFiles
+
+
+@dataclass(frozen=True)
+class Status:
+    """The state of a job's output, as plain JSON values.
+
+    Attributes
+    ----------
+    current : str or None
+        The version that forecasts use.
+    running : str or None
+        The run that holds the output's lock.
+    versions : list of dict
+        Oldest first: ``name``, ``created``, the ``start`` and ``end`` of its readings, ``kind``,
+        ``seed``, ``packages``, ``statuses``, ``outcomes`` and the count ``failed``; or ``error``.
+    failures : dict
+        The reason for each meter that failed in the current version.
+    runs : list of dict
+        Oldest first: ``command``, ``started``, ``seconds``, ``outcome``, ``error``, ``host``, ``slurm_job``.
+    nightly : dict or None
+        The latest nightly summary.
+    """
+
+    current: str | None
+    running: str | None
+    versions: list[dict[str, Any]]
+    failures: dict[str, str]
+    runs: list[dict[str, Any]]
+    nightly: dict[str, Any] | None
+
+
+def status(job: JobLike) -> Status:
+    """The runs, versions and failures of a job. It takes no lock and changes nothing."""
+    output = load_job(job).output
+    versions, described, failures = Versions(output), [], dict[str, str]()
+    current = versions.current_name()
+    for name in versions.names():
+        try:
+            version = versions.open(name)
+        except InputError as error:  # This is where a user finds a sound version to go back to.
+            described.append({"name": name, "error": str(error)})
+            continue
+        described.append(_describe(version))
+        failures = version.record["failures"] if name == current else failures
+    return Status(current, holder(output), described, failures, read_runs(output), NightlyFiles(output).read())
+
+
+def _describe(version: Version) -> dict[str, Any]:
+    record, grid = version.record, Grid(**version.record["grid"])
+    return {
+        "name": version.name,
+        "created": record["created"],
+        "start": grid.time(record["first"]).isoformat(),
+        "end": grid.time(record["stop"]).isoformat(),
+        "kind": record["job"]["model"].get("kind", "auto"),
+        "seed": record["job"]["seed"],
+        "packages": record["packages"],
+        "statuses": record["statuses"],
+        "outcomes": record.get("outcomes", {}),
+        "failed": len(record["failures"]),
+    }

@@ -1,0 +1,50 @@
+"""The files that `dkernel nightly` keeps in a job's output."""
+
+import json
+from collections.abc import Callable
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from dkernel.store.atomic import write_json
+
+FORMAT_VERSION = 1
+
+
+class NightlyFiles:
+    """The folder ``nightly``.
+
+    Attributes
+    ----------
+    latest : Path
+        The summary of the last night that finished. Each night's is also kept under its origin.
+    scores : Path
+        A folder with the scores of each earlier forecast.
+    journal : Path
+        Exists only while a night is unfinished: what became of the files that it took in.
+    """
+
+    def __init__(self, output: Path) -> None:
+        self.folder = output / "nightly"
+        self.latest = self.folder / "latest.json"
+        self.scores = self.folder / "scores"
+        self.journal = self.folder / "unfinished.json"
+
+    def read(self) -> dict[str, Any] | None:
+        """The latest summary, if there is one."""
+        try:
+            return json.loads(self.latest.read_bytes())
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def write(self, name: str, summary: dict[str, Any], report: Callable[[], Any]) -> dict[str, Any]:
+        """End a night. `report` may read the summary, and its answer is then added to it."""
+        now = datetime.now(UTC).isoformat(timespec="seconds")
+        summary = {"format_version": FORMAT_VERSION, "finished": now, **summary}
+        write_json(self.journal, summary["files"])
+        write_json(self.latest, summary)
+        summary["report"] = report()
+        for path in (self.folder / f"{name}.json", self.latest):
+            write_json(path, summary)
+        self.journal.unlink()
+        return summary
