@@ -19,6 +19,7 @@ from dkernel.models.validation import RandomState, check_kernel, check_linear, c
 from dkernel.solvers.cross_validation import block_grams, fold_errors, fold_solutions
 from dkernel.solvers.memory import check_fits
 from dkernel.solvers.nystroem import Basis, Expansion
+from dkernel.solvers.whitened import Whitened, needs_whitening
 
 _FLOAT32_FROM_ROWS = 10_000
 # No method of choosing landmarks looks at more rows than this.
@@ -53,6 +54,7 @@ class FixedSizeLSSVR(KernelRegressor):
         Precision of the kernel blocks, which are summed and solved in float64 either way. float32
         takes half the time. "auto" tries it from 10,000 rows on, and keeps the result only if
         rounding moves the fit by about 1% of its residual or less; otherwise it uses float64.
+        Where rounding shows even in float64, a second pass whitens each block first.
     random_state : int, RandomState, Generator or None, default=0
 
     Attributes
@@ -118,7 +120,7 @@ class FixedSizeLSSVR(KernelRegressor):
         self._check_parameters()
         rows = ChunkedRows.of(X, y, sample_weight)
         validate_data(self, np.zeros((1, rows.shape[1])))
-        return self._adopt(self._in_one_pass(self._landmarks(rows), len(rows), rows.weight, rows.level, rows.gram))
+        return self._adopt(self._by_grams(self._landmarks(rows), len(rows), rows.weight, rows.level, rows.gram))
 
     def predict(self, X: ArrayLike) -> Any:
         """Predictions of shape (n_rows,): a lazy Dask array for a Dask or Zarr array, else a NumPy one."""
@@ -133,29 +135,37 @@ class FixedSizeLSSVR(KernelRegressor):
 
     def _fit(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> Expansion:
         weight, level = len(y) if weights is None else weights.sum(), np.average(y, weights=weights)
-        return self._in_one_pass(self._landmarks(X), len(y), weight, level, lambda basis: basis.gram(X, y, weights))
+        return self._by_grams(self._landmarks(X), len(y), weight, level, lambda basis: basis.gram(X, y, weights))
 
     def _path(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, Cs: np.ndarray) -> list[Expansion]:
         basis = self._basis(self._landmarks(X), np.average(y, weights=weights))
-        return [basis.expansion(column) for column in basis.solve(basis.gram(X, y, weights), Cs).T]
+        basis, gram = _resolved(basis, lambda basis: basis.gram(X, y, weights), Cs.max())
+        return [basis.expansion(column) for column in basis.solve(gram, Cs).T]
 
     def _cross_validate(
         self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, edges: np.ndarray, Cs: np.ndarray, forward: bool
     ) -> tuple[np.ndarray, Finish | None]:
         basis = self._basis(self._landmarks(X), np.average(y, weights=weights))
-        grams = block_grams(basis, X, y, weights, edges)
-        errors = fold_errors(grams, fold_solutions(basis, grams, Cs, forward=forward))
-        return errors, partial(_solved, basis, np.sum(grams, axis=0))
 
-    def _in_one_pass(
+        def scored(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+            grams = block_grams(basis, X, y, weights, edges)
+            return fold_errors(grams, fold_solutions(basis, grams, Cs, forward=forward)), np.sum(grams, axis=0)
+
+        errors, gram = scored(basis)
+        # Rounding matters only if it may be why the next larger C lost.
+        larger = Cs[Cs > Cs[errors.mean(axis=0).argmin()]]
+        if needs_whitening(basis, gram, larger.min(initial=Cs.max())):
+            errors, gram = scored(basis := Whitened.of(basis, gram))
+        return errors, partial(_solved, basis, gram)
+
+    def _by_grams(
         self, landmarks: np.ndarray, n_rows: int, weight: float, level: float, gram_of: Callable[[Basis], np.ndarray]
     ) -> Expansion:
         if self.dtype == "auto" and n_rows >= _FLOAT32_FROM_ROWS:
             basis = self._basis(landmarks, level, np.float32)
             if basis.may_resolve(weight, self.C) and basis.has_resolved(gram := gram_of(basis), self.C):
                 return _solved(basis, gram, self.C)
-        basis = self._basis(landmarks, level)
-        return _solved(basis, gram_of(basis), self.C)
+        return _solved(*_resolved(self._basis(landmarks, level), gram_of, self.C), self.C)
 
     def _landmarks(self, X: np.ndarray | ChunkedRows) -> np.ndarray:
         if isinstance(self.landmarks, str):
@@ -194,6 +204,14 @@ class _ThroughOrigin(Basis):
         without = gram.copy()
         without[-2] = without[:, -2] = 0
         return super().solve(without, Cs)
+
+
+def _resolved(basis: Basis, gram_of: Callable[[Basis], np.ndarray], C: float) -> tuple[Basis, np.ndarray]:
+    """`basis` and its Gram matrix, or after a second pass their whitened forms."""
+    gram = gram_of(basis)
+    if needs_whitening(basis, gram, C):
+        gram = gram_of(basis := Whitened.of(basis, gram))
+    return basis, gram
 
 
 def _solved(basis: Basis, gram: np.ndarray, C: float) -> Expansion:

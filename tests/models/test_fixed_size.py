@@ -8,7 +8,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from dkernel import FixedSizeLSSVR
+from dkernel import FixedSizeLSSVR, GramSearchCV
 from dkernel.kernels import RBF, AbsoluteLaplacian, Linear, Polynomial, Sigmoid
 
 
@@ -80,6 +80,18 @@ def test_auto_uses_float64_where_rounding_would_show(kernel, C):
     y = 5 + X[:, 1] * X[:, 2]
     auto, exact = (FixedSizeLSSVR(kernel, C, dtype=dtype).fit(X, y) for dtype in ("auto", "float64"))
     assert_array_equal(auto.predict(X), exact.predict(X))
+
+
+@pytest.mark.parametrize("linear", [False, True])
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_nearly_noiseless_rows_with_collinear_inputs_are_fitted_to_their_noise(linear, fit_intercept):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 1)) + rng.normal(size=(2000, 4)) * [1, 0.1, 0.03, 0.01]
+    y = X[:, 0] ** 3 + (30 * (X[:, 2] - X[:, 3])) ** 2 + rng.normal(0, 1e-6, 2000)
+    model = FixedSizeLSSVR(Polynomial(3), 1e14, linear=linear, fit_intercept=fit_intercept)
+    weights = rng.uniform(0.5, 2, 2000)
+    for fitted in (model.fit(X, y, weights), GramSearchCV(model, Cs=[1.0, 1e14]).fit(X, y, weights)):
+        assert np.std(fitted.predict(X) - y) < 1e-3
 
 
 def test_no_matrix_of_rows_by_landmarks_is_kept():
