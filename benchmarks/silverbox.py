@@ -1,23 +1,25 @@
 """NARX models run free over the Silverbox arrow, and over 100 steps of the Santa Fe laser.
 
-Every setting is chosen by free runs within the training rows. The test rows are read once, at the end.
+Every setting is chosen within the training rows.
 """
 
 import argparse
-from collections.abc import Iterable
+from collections.abc import Callable
 from itertools import product
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.base import clone
 
 from benchmarks.common import data_folder
-from dkernel import LSSVR, FixedSizeLSSVR
-from dkernel.kernels import RBF, Odd, Polynomial
+from dkernel import LSSVR, FixedSizeLSSVR, GramSearchCV
+from dkernel.kernels import RBF, Kernel, Odd, Polynomial
 from dkernel.models.narx import NARX
 
 ARROW, MULTISINE, INITIAL = slice(100, 40_575), slice(40_650, 127_400), 50
-LAGS, LANDMARKS, CS = 10, 600, (1e2, 1e4, 1e6)
+LAGS, LANDMARKS = 10, 600
+CS, INPUT_WIDTHS, CENTRES = np.logspace(0, 8, 9), (30.0, 90.0), (-0.04, -0.02, 0.0, 0.02, 0.04, 0.06)
 
 
 def run_error(model: NARX, X: np.ndarray | None, y: np.ndarray, initial: int) -> float:
@@ -27,38 +29,43 @@ def run_error(model: NARX, X: np.ndarray | None, y: np.ndarray, initial: int) ->
         return float(np.nan_to_num(np.sqrt(np.mean((run - y)[initial:] ** 2)), nan=np.inf))
 
 
+def centre_of_symmetry(u: np.ndarray, y: np.ndarray) -> float:
+    """The output level about which a small odd model runs best over the last quarter of the rows.
+
+    It need not be the mean: a spring k₂y² + k₃y³ is odd about −k₂ / 3k₃.
+    """
+    split, kernel = len(y) * 3 // 4, Odd(Polynomial(3, lengthscale=3.0))
+    model = NARX(FixedSizeLSSVR(kernel, 1e6), lags=LAGS, input_lags=LAGS, linear="all", nonlinear="outputs")
+    return min(CENTRES, key=lambda c: run_error(model.fit(u[:split], y[:split] - c), u[split:], y[split:] - c, INITIAL))
+
+
+def tuned(estimator: FixedSizeLSSVR, wrap: Callable[[Kernel], Kernel], u: np.ndarray, y: np.ndarray) -> FixedSizeLSSVR:
+    """The inputs' lengthscale and C, by 10-fold cross-validation of the one-step error."""
+    outputs, inputs = (sliding_window_view(values, LAGS + 1)[:, ::-1] for values in (y, u[:, 0]))
+    kernels = [wrap(Polynomial(3, lengthscale=[3.0] * LAGS + [width] * (LAGS + 1))) for width in INPUT_WIDTHS]
+    searches = [GramSearchCV(clone(estimator).set_params(kernel=kernel), Cs=CS) for kernel in kernels]
+    rows = np.hstack([outputs[:, 1:], inputs]), outputs[:, 0]
+    return max(searches, key=lambda search: search.fit(*rows).best_score_).best_estimator_
+
+
 def silverbox(quick: bool) -> None:
     table = pd.read_parquet(data_folder() / "silverbox/snls80mv.parquet").to_numpy(float)
     mean, std = table[MULTISINE].mean(axis=0), table[MULTISINE].std(axis=0)
     train, test = ((table[rows] - mean) / std for rows in (MULTISINE, ARROW))
-    train = train[:8000] if quick else train
-    past, held_out = np.split(train, [len(train) * 3 // 4])
+    u, y = train[: 4000 if quick else None, :1], train[: 4000 if quick else None, 1]
 
-    def cubic(input_width: float) -> Polynomial:
-        return Polynomial(3, lengthscale=[3.0] * LAGS + [3.0 * input_width] * (LAGS + 1))
+    def show(name: str, estimator: FixedSizeLSSVR | None, centre: float, target: str) -> None:
+        model = NARX(estimator, lags=LAGS, input_lags=LAGS).fit(u, y - centre)
+        error = run_error(model, test[:, :1], test[:, 1] - centre, INITIAL) * std[1]
+        setting = f"C {estimator.C:g}, centre {centre:g}" if estimator else "least squares"
+        print(f"Silverbox, {name}: RMSE {error:.3e} V ({setting}; target {target})")
 
-    def narx(kernel: Polynomial | Odd, C: float, **structure: object) -> NARX:
-        estimator = FixedSizeLSSVR(kernel, C, n_landmarks=100 if quick else LANDMARKS, dtype="float64")
-        return NARX(estimator, lags=LAGS, input_lags=LAGS).set_params(**structure)
-
-    families: dict[str, tuple[str, Iterable[NARX]]] = {
-        "linear ARX": ("", [NARX(lags=lags, input_lags=lags) for lags in (2, LAGS)]),
-        "NARX": ("; target 3.2e-4", [narx(cubic(10), C) for C in CS]),
-        "NARX, odd": ("; target 2.8e-4", [narx(Odd(cubic(10)), C) for C in CS]),
-        "PL-NARX": (
-            "; target 2.7e-4",
-            [narx(cubic(10), C, linear="all") for C in CS]
-            + [narx(Polynomial(3, lengthscale=3.0), C, linear="all", nonlinear="outputs") for C in CS],
-        ),
-    }
-    for name, (target, models) in families.items():
-        scored = [
-            (run_error(m.fit(past[:, :1], past[:, 1]), held_out[:, :1], held_out[:, 1], INITIAL), m) for m in models
-        ]
-        error, best = min(scored, key=lambda pair: pair[0])
-        final = run_error(clone(best).fit(train[:, :1], train[:, 1]), test[:, :1], test[:, 1], INITIAL)
-        setting = f"C {best.estimator.C:g}, kernel on {best.nonlinear}" if best.estimator else f"{best.lags} lags"
-        print(f"Silverbox, {name}: RMSE {final * std[1]:.3e} V (held out {error * std[1]:.2e}; {setting}{target})")
+    plain = FixedSizeLSSVR(n_landmarks=100 if quick else LANDMARKS, dtype="float64")
+    show("linear ARX", None, 0, "none")
+    show("NARX", tuned(plain, clone, u, y), 0, "3.2e-4")
+    centre = centre_of_symmetry(u, y)
+    show("NARX with odd symmetry", tuned(plain, Odd, u, y - centre), centre, "2.8e-4")
+    show("PL-NARX", tuned(plain.set_params(linear=True), clone, u, y), 0, "2.7e-4")
 
 
 def santa_fe(quick: bool) -> None:
