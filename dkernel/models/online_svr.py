@@ -169,6 +169,7 @@ class OnlineSVR(RegressorMixin, BaseEstimator):
         return self._window
 
     def _validate(self, X: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        y = np.asarray(y) if isinstance(y, list) else y
         if self._is_plain(X) and _is_finite(y, np.shape(X)[:1]):
             return np.asarray(X), np.asarray(y)
         return validate_data(self, X, y, dtype=np.float64, y_numeric=True, reset=False)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.svm import SVR
 
-from dkernel import InputError, backtest, forecast, load_job, train
+from dkernel import InputError, backtest, forecast, load_job, nightly, train
 from dkernel.forecasting.baselines import baseline_forecasts
 from dkernel.forecasting.kinds.direct import Scaling
 from dkernel.forecasting.kinds.online_inputs import lag_vectors
@@ -16,7 +16,7 @@ from dkernel.forecasting.metrics import skill
 from dkernel.forecasting.synthetic import generate_fleet
 from dkernel.store.bundle import read_bundle, write_bundle
 from dkernel.store.versions import Versions
-from dkernel.workflows.fitting import read_models
+from dkernel.workflows.model_bundles import read_models
 from tests.helpers import make_job, make_plans, make_store
 
 # Hourly readings of a business. The clocks go back on day 87.
@@ -189,3 +189,21 @@ def test_one_series_is_a_task_a_slot_and_its_backtest_equals_its_live_forecast(c
     assert set(past["source"]) == {"online_svr"}
     columns = [name for name in live if name == "forecast" or name.startswith("q")]
     assert_allclose(past.loc[past["origin"] == live["origin"][0], columns], live[columns], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_nights_of_updates_equal_one_unbroken_stream(client, tmp_path):
+    loads = pd.DataFrame({"0004": LOAD}, INDEX)
+    make_store(tmp_path, loads[:"2024-10-25"])
+    text = "[model]\nkind = 'online_svr'\nmax_samples = 40\npopulation = 2\ngenerations = 1\n"
+    text += "[nightly]\nretune_every = 'never'\nreport = false"
+    updated, untouched = (make_job(tmp_path, text, name=name) for name in ("updated", "untouched"))
+    (tmp_path / "inbox").mkdir()
+    for job in (updated, untouched):
+        train(job, client=client)
+    for day in ("2024-10-26", "2024-10-27", "2024-10-28"):
+        loads.loc[day].to_parquet(tmp_path / "inbox" / f"{day}.parquet")
+        assert nightly(updated, client=client).summary["training"]["outcomes"] == {"refitted": 1}
+    a, b = (forecast(job, client=client) for job in (updated, untouched))
+    assert (a.version, b.version) == ("v0004", "v0001")
+    assert_allclose(a.read()["forecast"], b.read()["forecast"], atol=1e-5)
