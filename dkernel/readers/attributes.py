@@ -7,10 +7,11 @@ import pyarrow as pa
 
 from dkernel.errors import InputError, listing
 from dkernel.readers import cells, text, words
+from dkernel.readers.formats import open_tables
 from dkernel.readers.header import Header
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.sources import Source
-from dkernel.readers.tables import Table, as_text, open_tables
+from dkernel.readers.tables import Table, as_text
 
 
 def read_attributes(source: Source, options: ReadOptions) -> tuple[pd.DataFrame, list[str]]:

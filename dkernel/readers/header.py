@@ -42,13 +42,17 @@ def find_separator(text: str) -> str:
         return declared[1]
     lines = [line[:2000] for line in text.splitlines()[:300] if line.strip()]
     dated = [line for line in lines if re.search(r"\d[-/.]\w+[-/.]\d|\d:\d\d", line)]
-    lines = dated[len(dated) // 2 :] if 4 * len(dated) >= len(lines) else lines[len(lines) // 2 :]
+    has_dates = bool(dated) and 4 * len(dated) >= len(lines)
+    lines = dated[len(dated) // 2 :] if has_dates else lines[-max(len(lines) // 2, 3) :]
     bare = [re.sub(r'"[^"]*"', "", line) for line in lines]
-    usual = [mark for mark in _SEPARATORS if 2 * sum(mark in line for line in bare) >= max(len(bare), 1)]
+    having = {mark: sum(mark in line for line in bare) for mark in _SEPARATORS}
+    usual = [mark for mark in _SEPARATORS if 2 * having[mark] + has_dates > len(bare)]
     for mark in usual:
         if any(stamps.is_stamp(cell) for row in csv.reader(lines[:5], delimiter=mark) for cell in row):
             return mark
-    return usual[0] if usual else " " if any(" " in line.strip() for line in bare) else ","
+    if usual:
+        return max(usual, key=having.__getitem__)
+    return " " if any(" " in line.strip() for line in bare) else ","
 
 
 def split_rows(text: str, separator: str, most_cells: int) -> tuple[list[list[str]], list[int]]:
@@ -112,9 +116,11 @@ def _first_data(rows: list[list[str]], is_time: Callable[[str], bool]) -> tuple[
     for index, row in enumerate(looked):
         # An account line may hold a date too, but then the header follows it, or it has no number.
         has_value = any(_is_number(cell) for place, cell in enumerate(row) if place != column)
-        following = looked[index + 1] if index + 1 < len(looked) else row
-        heads = len(following) > column and words.mentions(following[column], words.TIME) and not timed[index + 1]
-        if timed[index] and has_value and not (heads and not any(map(_is_number, following)) and index == 0):
+        following = looked[index + 1] if index + 1 < len(looked) else []
+        is_above_header = (
+            len(following) > column and words.only(following[column], words.TIME) and not any(timed[:index])
+        )
+        if timed[index] and has_value and not (is_above_header and following not in looked[:index]):
             while index and timed[index - 1]:
                 index -= 1
             return index, column

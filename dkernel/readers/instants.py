@@ -17,6 +17,7 @@ from dkernel.readers.words import counted
 from dkernel.readers.zones import candidates, mend_offsets, number_the_day
 from dkernel.timegrid import DAY, HOUR
 
+_ZONES = {"cet": "Europe/Brussels", "mez": "Europe/Berlin", "eet": "Europe/Athens", "aest": "Etc/GMT-10"}
 _CER_DAY_ZERO = date(2008, 12, 31)
 
 
@@ -53,6 +54,24 @@ class Instants:
     note: str
 
 
+def stated_zone(table: Table, timing: Timing) -> tuple[str | None, bool]:
+    """The zone that the table names for its local times, and whether that leaves no doubt."""
+    if table.source.clock:
+        return table.source.clock, True
+    if timing.is_cer:
+        return "Europe/Dublin", False
+    text = " ".join(f"{table.names[column]} {table.units[column]}" for column in timing.columns)
+    text += " ".join(f" {v}" for key, v in table.facts.items() if words.mentions(key, ("timezone", "zeitzone", "tz")))
+    if shifted := re.search(r"(?:UTC|GMT)\s*([-+])0?(1[0-2]|\d)(?::?00)?(?![\d:])", text, re.IGNORECASE):
+        return f"Etc/GMT{-int(shifted[1] + shifted[2]):+d}", False
+    if region := re.search(r"\b(?:Africa|America|Asia|Australia|Europe|Pacific)/\w+", text):
+        return region[0], False
+    found = words.tokens(text)
+    if ("utc" in found or "gmt" in found) and "bst" not in found and not re.search(r"[-+]\d", text):
+        return "UTC", True
+    return next((zone for name, zone in _ZONES.items() if name in found), None), False
+
+
 def read_instants(
     keys: list[list[str]], counts: np.ndarray, table: Table, timing: Timing, zone: str, options: ReadOptions
 ) -> Instants:
@@ -70,6 +89,7 @@ def read_instants(
     elif timing.slots or timing.is_cer or (timing.period is not None and not found.clock.any()):
         step = _add_periods(found, keys, counts, table, timing, zone, options)
     elif not (timing.is_paired or found.length):
+        _close_days_at_midnight(found)
         timed = found.clock[~np.isnan(found.day)]
         has_no_midnight = (timed == DAY).any() and not (timed == 0).any()
         ends = options.stamps == "end" if options.stamps else has_no_midnight if timing.ends is None else timing.ends
@@ -98,11 +118,11 @@ def read_instants(
 
 def _text(key: list[str], timing: Timing) -> str:
     """One stamp from the cells of a row's time columns."""
+    if len(key) == 1 and not timing.is_cer:
+        return key[0].strip()
     key = [cell.strip() for cell in key]
     if timing.is_cer:
         return str(_CER_DAY_ZERO + timedelta(int(key[0]) // 100)) if re.fullmatch(r"\d{3,5}", key[0]) else key[0]
-    if len(key) == 1:
-        return key[0]
     key = [cell.removesuffix(".0") for cell in key]
     day, clock = "-".join(key[: len(timing.date)]), key[len(timing.date) : len(timing.date) + len(timing.clock)]
     if len(clock) > 1 and clock[0].isdigit():
@@ -114,6 +134,18 @@ def _text(key: list[str], timing: Timing) -> str:
             day = str(date(1899, 12, 30) + timedelta(int(day)))
         return day if (stamp := stamps.split(day)).clock > 0 else " ".join([stamp.date, *clock])
     return " ".join([day, *clock]) if timing.period is None else day
+
+
+def _close_days_at_midnight(found: Stamps) -> None:
+    """Read 00:00 as 24:00 where each day's rows run from 00:30 to 23:30 and then to 00:00 of the same date."""
+    rows = np.flatnonzero(~np.isnan(found.day))
+    forward = np.sign(np.diff(found.clock[rows])).sum()
+    if 2 * abs(forward) > len(rows):
+        rows = rows if forward > 0 else rows[::-1]
+        day, clock = found.day[rows], found.clock[rows]
+        closes = (clock[1:] == 0) & (clock[:-1] >= DAY - HOUR) & (day[1:] == day[:-1])
+        if closes.any() and closes.sum() >= 0.9 * np.count_nonzero(clock == 0):
+            found.clock[rows[clock == 0]] = DAY
 
 
 def _check_readable(texts: list[str], day: np.ndarray, counts: np.ndarray, columns: str) -> None:

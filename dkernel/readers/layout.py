@@ -5,6 +5,8 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
+import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from dkernel.errors import InputError, listing
@@ -167,8 +169,9 @@ def _loads(table: Table, columns: list[int], meter: int | None) -> list[int]:
 
     loads = [column for column in columns if words.is_value(names[column]) and not is_aside(names[column])]
     is_fleet = meter is None and not (loads and len(columns) <= 8)
-    plain = aside + calendar + (words.TOTAL if len(columns) > 2 else ())
-    kept = [c for c in columns if not words.only(names[c], plain) and (is_fleet or not is_aside(names[c]))]
+    is_id_like = {c for c in columns if meter is None and len(names[c]) <= 2}  # CO and MO are also states.
+    kept = [c for c in columns if c in is_id_like or not words.only(names[c], aside + calendar)]
+    kept = [c for c in kept if (is_fleet or not is_aside(names[c])) and not _is_total(table, c, kept)]
     if meter is not None:
         filled = [column for column in kept if not all(map(cells.is_missing, table.sample[column]))]
         plainest = [column for column in loads if "".join(words.tokens(table.names[column])) in _PLAIN_VALUES]
@@ -179,6 +182,15 @@ def _loads(table: Table, columns: list[int], meter: int | None) -> list[int]:
             "Export the intervals, or insist with --value-column."
         )
     return kept or [column for column in columns if not words.only(names[column], calendar)]
+
+
+def _is_total(table: Table, column: int, columns: list[int]) -> bool:
+    """Whether a column is headed as a total and is, in the first row, the sum of the others."""
+    if len(columns) < 3 or not words.mentions(table.names[column], words.TOTAL):
+        return False
+    row = [table.sample[other][0] for other in columns]
+    values = np.nan_to_num(cells.numbers(pa.array(row), cells.decimal_evidence(row)[0] or "."), posinf=0)
+    return bool(np.isclose(2 * values[columns.index(column)], values.sum(), rtol=0.01))
 
 
 def _decimal_mark(table: Table, values: list[int], numeric: set[int]) -> str:

@@ -93,7 +93,7 @@ def name_series(table: Table, layout: Layout, rows: Rows, timed: np.ndarray, opt
             f"It is not UTF-8, and as Windows-1252 it has the name {garbled[0]!r}. "
             "Give its code page with --encoding, such as cp1251, gbk or cp1252."
         )
-    of_column = [_column_unit(table, column) for column in columns]
+    of_column = _column_units(table, columns)
     found = [
         units.unit_in(unit) or unit or units.unit_in(channel) or fallback
         for unit, channel in zip(stated, channels, strict=True)
@@ -163,6 +163,13 @@ def _stated_id(table: Table) -> str | None:
     return table.facts[min(ranks, key=ranks.__getitem__)] if ranks else None
 
 
-def _column_unit(table: Table, column: int) -> str | None:
+def _column_units(table: Table, columns: list[int]) -> list[str | None]:
+    """A unit in a heading counts if it is in brackets or every heading has one: a site may be called WH 1."""
     stated = [value for key, value in table.facts.items() if words.mentions(key, words.UNIT)]
-    return next(filter(None, map(units.unit_in, [table.units[column], table.names[column], *stated])), None)
+    headings = [table.names[column] for column in columns]
+    if not all(map(units.unit_in, headings)):
+        headings = [" ".join(re.findall(r"[(\[].*?[)\]]", heading)) for heading in headings]
+    return [
+        next(filter(None, map(units.unit_in, [table.units[column], heading, *stated])), None)
+        for column, heading in zip(columns, headings, strict=True)
+    ]

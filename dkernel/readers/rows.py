@@ -183,8 +183,8 @@ def _encode(columns: list[pa.Array], rows: int) -> tuple[pa.Array, np.ndarray]:
 
 
 def _distinct(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
-    if pa.types.is_dictionary(column.type) and column.null_count:
-        column = column.dictionary_decode()
+    if pa.types.is_timestamp(column.type) and not column.null_count and (found := _distinct_times(column)):
+        return found
     if not pa.types.is_dictionary(column.type):
         column = column.dictionary_encode(null_encoding="encode")
     texts, indices = as_text(column.dictionary), column.indices.to_numpy().astype(np.int32, copy=False)
@@ -192,6 +192,24 @@ def _distinct(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
         return texts, indices
     merged = texts.dictionary_encode()  # Null and empty text have become the same.
     return merged.dictionary, merged.indices.to_numpy()[indices]
+
+
+def _distinct_times(column: pa.Array) -> tuple[pa.Array, np.ndarray] | None:
+    """Without hashing, if the times lie densely on a grid of five minutes: each has its own cell in an array."""
+    times = column.view(pa.int64()).to_numpy()
+    grain = 300 * {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[column.type.unit]
+    if not len(times) or (size := (int(times.max()) - (first := int(times.min()))) // grain + 1) > 4 * len(times):
+        return None
+    elapsed = times - first
+    places = elapsed // grain
+    if not np.array_equal(places * grain, elapsed):
+        return None
+    rows = np.full(size, -1, np.int32)
+    rows[places[::-1]] = np.arange(len(times) - 1, -1, -1, dtype=np.int32)  # so that the first row stays
+    rows = np.sort(rows[rows >= 0])
+    codes = np.empty(size, np.int32)
+    codes[places[rows]] = np.arange(len(rows))
+    return as_text(column.take(rows)), codes.take(places)
 
 
 def _spread(codes: np.ndarray, width: int) -> np.ndarray:

@@ -8,17 +8,17 @@ import pandas as pd
 
 from dkernel.errors import InputError
 from dkernel.readers import units, zones
-from dkernel.readers.instants import read_instants
+from dkernel.readers.instants import read_instants, stated_zone
 from dkernel.readers.layout import find_layout
 from dkernel.readers.naming import name_series
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.rows import Rows
 from dkernel.readers.tables import Table
-from dkernel.readers.timing import stated_zone
 from dkernel.readers.words import counted
 from dkernel.timegrid import check_timezone
 
 BAND_CELLS = 2**26
+_BAND_SERIES = 256  # as many as the store keeps together
 _MOST_CONFLICTS = 0.2  # of the values; more mean that the table was misunderstood
 
 
@@ -86,8 +86,7 @@ class Readings:
         """Consecutive series, and their values at ``seconds[keep]`` with NaN for none. Of repeats the last counts."""
         seconds = self.seconds[keep]
         columns = _positions(seconds, np.where(self._times.later > self._times.earlier, np.nan, self._times.earlier))
-        height = max(BAND_CELLS // len(seconds), 1)
-        height -= height % 256 if height > 256 else 0
+        height = self._band_height(len(seconds))
         identical, example = 0, ""
         for start in range(0, len(self.names), height):
             band = range(start, min(start + height, len(self.names)))
@@ -116,6 +115,14 @@ class Readings:
     def when(self, seconds: float) -> str:
         """An instant, for messages."""
         return pd.Timestamp(int(seconds), unit="s", tz=self._zone).isoformat()
+
+    def _band_height(self, width: int) -> int:
+        """Each band reads the chunks that have its series: small bands cost nothing if a file is sorted by meter."""
+        most = max(BAND_CELLS // width, 1)
+        if most <= _BAND_SERIES:
+            return most
+        bands = sum(len(np.unique(self._index[chunk.series] // _BAND_SERIES)) for chunk in self._rows.chunks)
+        return _BAND_SERIES if bands <= 2 * len(self._rows.chunks) else most - most % _BAND_SERIES
 
     def _cells(self, band: range, seconds: np.ndarray, columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Positions in the band's flattened matrix, and their values, in the file's order."""

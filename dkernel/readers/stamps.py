@@ -38,6 +38,7 @@ _TAIL = re.compile(
     r"\)?(?:\[.*\])?\s*(?:(?:[-–—/~]|to|bis)\s*(?P<end>.+))?",
     re.IGNORECASE,
 )
+_BARE_NUMBER = re.compile(r"\s*-?\d*[.,]?\d*\s*")
 _EPOCH = date(1970, 1, 1).toordinal()
 _SERIAL_1970 = 25569
 
@@ -95,13 +96,12 @@ def split(text: str) -> Stamp:
 
 def is_stamp(text: str) -> bool:
     """Whether `text` starts with a date that is written with separators."""
-    return len(text) < 100 and not text.strip().isdigit() and date_parts(split(text).date) is not None
+    return len(text) < 100 and not _BARE_NUMBER.fullmatch(text) and date_parts(split(text).date) is not None
 
 
 def is_clock(text: str) -> bool:
     """Whether `text` is a time of day, or a range of them."""
-    stamp = split(text)
-    return not stamp.date and stamp.clock == stamp.clock
+    return not _BARE_NUMBER.fullmatch(text) and not (stamp := split(text)).date and stamp.clock == stamp.clock
 
 
 def is_numeric_stamp(text: str) -> bool:
@@ -131,7 +131,7 @@ def date_parts(text: str) -> tuple[int, int, int, str] | None:
 def parse(texts: Sequence[str], dayfirst: bool | None) -> Stamps:
     """Read distinct stamps. The order of day and month is one for all, and is decided from all."""
     is_compact = all(_is_compact(text) for text in texts if len(text) == 10 and text.isdigit())
-    parts = [_from_number(text, is_compact) if is_numeric_stamp(text) else split(text) for text in texts]
+    parts = [_parts(text, is_compact) for text in texts]
     days, note = _days(list(dict.fromkeys(part.date for part in parts)), dayfirst)
     day = np.array([days.get(part.date, nan) for part in parts], float)
     clock, offset, is_abbreviated, length = np.array([part[1:] for part in parts], float).reshape(-1, 4).T
@@ -150,6 +150,17 @@ def parse(texts: Sequence[str], dayfirst: bool | None) -> Stamps:
 def inclusive(length: int) -> int:
     """The length of an interval whose end may be written as its last minute or second, such as 00:14."""
     return next((length + extra for extra in (0, 1, 60) if (length + extra) % 300 == 0), length)
+
+
+def _parts(text: str, ten_digits_are_a_date: bool) -> Stamp:
+    # Most columns repeat a few dates and a few times of day, so the two halves are remembered.
+    day, rest = (text[:10], text[11:]) if text[10:11] == "T" else text.partition(" ")[::2]
+    if rest[2:3] == ":" and date_parts(day) and not (clock := _split_clock(rest)).date:
+        return Stamp(day, *clock[1:])
+    return _from_number(text, ten_digits_are_a_date) if is_numeric_stamp(text) else split(text)
+
+
+_split_clock = lru_cache(4096)(split)
 
 
 def _seconds(clock: re.Match[str]) -> float:

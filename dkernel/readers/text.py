@@ -4,7 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Generator, Iterator
-from typing import IO
+from typing import IO, AnyStr
 
 from dkernel.errors import InputError
 from dkernel.readers import limits
@@ -64,7 +64,7 @@ def blocks(source: Source, encoding: str | None, size: int, notes: list[str]) ->
     with source.open() as stream:
         if is_plain:
             stream.read(3 * start.startswith(codecs.BOM_UTF8))
-        for block in _byte_blocks(stream, size) if is_plain else _recoded_blocks(stream, encoding, size):
+        for block in _whole_lines(stream, size, b'"') if is_plain else _recoded_blocks(stream, encoding, size):
             if source.packed is not None:
                 limits.check_unpacked(total := total + len(block), source.packed)
             if block.isascii():
@@ -76,28 +76,23 @@ def blocks(source: Source, encoding: str | None, size: int, notes: list[str]) ->
             yield text.encode()
 
 
-def _byte_blocks(stream: IO[bytes], size: int) -> Iterator[bytes]:
+def _whole_lines(stream: IO[AnyStr], size: int, quote: AnyStr) -> Iterator[AnyStr]:
     while block := stream.read(size):
-        rest: list[bytes] = []
-        quotes = block.count(b'"') if b'"' in block else 0
+        rest: list[AnyStr] = []
+        quotes = block.count(quote) if quote in block else 0
         while not rest or (quotes % 2 and rest[-1] and len(rest) < _LONGEST_QUOTE):
             rest.append(stream.readline(limits.LINE_BYTES))
             limits.check_line(len(rest[-1]))
-            quotes += rest[-1].count(b'"')
-        yield b"".join([block, *rest])
+            quotes += rest[-1].count(quote)
+        yield block[:0].join([block, *rest])
 
 
 def _recoded_blocks(stream: IO[bytes], encoding: str | None, size: int) -> Iterator[bytes]:
     errors = "surrogateescape" if encoding is None else "strict"
-    text = io.TextIOWrapper(stream, encoding or "utf-8", errors)
     try:
-        while block := text.read(size):
-            for _ in range(_LONGEST_QUOTE):
-                block += (line := text.readline(limits.LINE_BYTES))
-                limits.check_line(len(line))
-                if not line or block.count('"') % 2 == 0:
-                    break
-            yield block.encode(errors=errors)
+        with io.TextIOWrapper(stream, encoding or "utf-8", errors) as text:
+            for block in _whole_lines(text, size, '"'):
+                yield block.encode(errors=errors)
     except UnicodeError:
         raise InputError(
             f"It is not {encoding} text throughout. Give the right --encoding, or save as UTF-8."

@@ -14,7 +14,6 @@ from dkernel.readers.tables import NoTable, Table
 from dkernel.timegrid import DAY, HOUR
 
 _SLOTS_A_DAY = (24, 25, 48, 50, 96, 100, 144, 288, 300)
-_ZONES = {"cet": "Europe/Brussels", "mez": "Europe/Berlin", "eet": "Europe/Athens", "aest": "Etc/GMT-10"}
 
 
 @dataclass
@@ -71,14 +70,14 @@ def find_timing(table: Table, options: ReadOptions) -> Timing:
     free = [column for column in range(len(table.names)) if column not in taken]
     dates = [column for column in free if holds(table, column, stamps.is_stamp)]
     clocks = [column for column in free if holds(table, column, stamps.is_clock)]
-    numeric = [column for column in free if _is_numeric_time(table, column)]
+    numeric = [column for column in free if _is_numeric_time(table, column, bool(dates))]
     calendar = [_counter(table, free, names) for names in words.CALENDAR]
     whole = [column for column in dates + numeric if _has_clock(table, column)]
 
     if named is not None and (named in dates or (named not in clocks and not _counts(table, named))):
         timing = Timing([named])
     elif dates or numeric:
-        timing = Timing([min(dates + numeric, key=lambda column: (*_rank(table, column, whole), column in numeric))])
+        timing = Timing([min(dates + numeric, key=lambda column: _rank(table, column, whole, bool(clocks)))])
     elif None not in calendar:
         timing = Timing([column for column in calendar if column is not None])
     else:
@@ -89,24 +88,6 @@ def find_timing(table: Table, options: ReadOptions) -> Timing:
     timing.others = [column for column in dates + clocks + numeric if column not in timing.columns]
     _read_direction(timing, table)
     return timing
-
-
-def stated_zone(table: Table, timing: Timing) -> tuple[str | None, bool]:
-    """The zone that the table names for its local times, and whether that leaves no doubt."""
-    if table.source.clock:
-        return table.source.clock, True
-    if timing.is_cer:
-        return "Europe/Dublin", False
-    text = " ".join(f"{table.names[column]} {table.units[column]}" for column in timing.columns)
-    text += " ".join(f" {v}" for key, v in table.facts.items() if words.mentions(key, ("timezone", "zeitzone", "tz")))
-    if shifted := re.search(r"(?:UTC|GMT)\s*([-+])0?(1[0-2]|\d)(?::?00)?(?![\d:])", text, re.IGNORECASE):
-        return f"Etc/GMT{-int(shifted[1] + shifted[2]):+d}", False
-    if region := re.search(r"\b(?:Africa|America|Asia|Australia|Europe|Pacific)/\w+", text):
-        return region[0], False
-    found = words.tokens(text)
-    if ("utc" in found or "gmt" in found) and "bst" not in found and not re.search(r"[-+]\d", text):
-        return "UTC", True
-    return next((zone for name, zone in _ZONES.items() if name in found), None), False
 
 
 def holds(table: Table, column: int, test: Callable[[str], object]) -> bool:
@@ -129,16 +110,19 @@ def _is_cer(table: Table) -> bool:
     is_named = not any(table.names) or words.mentions(
         table.names[1], (*words.TIME, "code", "daytime", "slot", "daycode")
     )
-    return is_named and len(codes) >= 0.9 * len(table.sample[1]) and not _is_numeric_time(table, 0, "named")
+    return is_named and len(codes) >= 0.9 * len(table.sample[1]) and not _is_numeric_time(table, 0, has_dates=False)
 
 
-def _is_numeric_time(table: Table, column: int, need: str = "") -> bool:
+def _is_numeric_time(table: Table, column: int, has_dates: bool) -> bool:
+    """Large loads look like serial dates, so the heading must say so too, and plainly if there are other dates."""
     name = table.names[column]
-    is_first = not name and not need and not any(holds(table, i, stamps.is_stamp) for i in range(len(table.names))[:9])
-    if not (is_first and column < 2) and not words.mentions(name, words.TIME + words.START):
-        return False
-    is_steady = len(set(table.sample[column][:3])) == 1 and not name  # an id in a table without a header
-    return not is_steady and not words.is_value(name) and holds(table, column, stamps.is_numeric_stamp)
+    if not name:
+        is_named = column < 2 and not has_dates and len(set(table.sample[column][:3])) > 1
+    elif has_dates:
+        is_named = len(name) > 2 and words.only(name, words.TIME + words.START + words.END)
+    else:
+        is_named = words.mentions(name, words.TIME + words.START + words.END) and not words.is_value(name)
+    return is_named and holds(table, column, stamps.is_numeric_stamp)
 
 
 def _has_clock(table: Table, column: int) -> bool:
@@ -149,11 +133,18 @@ def _has_clock(table: Table, column: int) -> bool:
     )
 
 
-def _rank(table: Table, column: int, whole: list[int]) -> tuple[bool, ...]:
+def _rank(table: Table, column: int, whole: list[int], has_clocks: bool) -> tuple[bool, ...]:
+    """Lowest for the best column of dates: one that varies, has the time of day, marks starts and needs no zone."""
     name, first = table.names[column], next(filter(None, table.sample[column]), "")
-    is_local = np.isnan(stamps.split(first).offset) and not words.mentions(name, ("utc", "gmt"))
-    is_steady = len(set(table.sample[column])) == 1
-    return words.mentions(name, words.NOT_THE_READING), is_steady, column not in whole, _is_end(name), bool(is_local)
+    is_local = bool(np.isnan(stamps.split(first).offset)) and not words.mentions(name, ("utc", "gmt"))
+    return (
+        words.mentions(name, words.NOT_THE_READING),
+        has_clocks and _is_end(name),
+        len(set(table.sample[column])) == 1,
+        column not in whole,
+        _is_end(name),
+        is_local,
+    )
 
 
 def _is_end(name: str) -> bool:
@@ -178,15 +169,11 @@ def _counter(table: Table, free: list[int], names: tuple[str, ...]) -> int | Non
 
 
 def _is_offset(table: Table, column: int) -> bool:
-    pattern = r"(?:UTC|GMT)?[-+]\d\d:\d\d"
-    return (
-        holds(
-            table,
-            column,
-            lambda cell: (len(cell) > 1 and cell.lower() in stamps.ZONE_HOURS) or re.fullmatch(pattern, cell),
-        )
-        and words.meter_rank(table.names[column]) is None
-    )
+    """A column of offsets or zone abbreviations. The heading must agree, because WEST is also a region."""
+    name, pattern = table.names[column], r"(?:UTC|GMT)?[-+]\d\d:\d\d"
+    if name and not words.mentions(name, ("time", "tz", "timezone", "zeitzone", "offset", "utc", "dst")):
+        return False
+    return holds(table, column, lambda cell: cell.lower() in stamps.ZONE_HOURS or re.fullmatch(pattern, cell))
 
 
 def _add_time_of_day(timing: Timing, table: Table, free: list[int], clocks: list[int]) -> None:

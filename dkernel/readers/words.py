@@ -58,7 +58,7 @@ ASIDE = _set(
 TOTAL = _set("total totals sum subtotal summe gesamt gesamtsumme somme suma totale totaal totalt average mean min max")
 
 
-@lru_cache(4096)
+@lru_cache(2**17)
 def tokens(name: str) -> tuple[str, ...]:
     """The words of a heading, without case, accents or digits."""
     plain = "".join(char for char in unicodedata.normalize("NFKD", name) if not unicodedata.combining(char))
@@ -67,7 +67,11 @@ def tokens(name: str) -> tuple[str, ...]:
 
 def mentions(name: str, vocabulary: tuple[str, ...]) -> bool:
     """Whether a heading has one of these words, or a long one as part of a compound."""
-    words = tokens(name)
+    return _has_word(tokens(name), vocabulary)
+
+
+@lru_cache(4096)  # The thousands of headings of a wide table mostly differ only in their digits.
+def _has_word(words: tuple[str, ...], vocabulary: tuple[str, ...]) -> bool:
     joined = "".join(words)
     return any(word in words or word == joined or (len(word) > 7 and word in joined) for word in vocabulary)
 

@@ -13,6 +13,8 @@ from dkernel.errors import InputError
 from dkernel.readers import limits
 from dkernel.readers.sources import Source
 
+_MOST_ROWS = 2**20  # Excel's own limit
+
 
 def sheets(source: Source, stream: IO[bytes]) -> Iterator[Source]:
     """Each visible sheet with something in it."""
@@ -36,7 +38,9 @@ def _as_csv(sheet: Any) -> bytes:
     sheet.reset_dimensions()  # The size that a sheet declares is often wrong.
     text, width = io.StringIO(), 0
     writer = csv.writer(text)
-    for row in sheet.iter_rows(values_only=True):
+    for number, row in enumerate(sheet.iter_rows(values_only=True)):
+        if number >= _MOST_ROWS:
+            raise InputError(f"Sheet {sheet.title!r} has more than the limit of {_MOST_ROWS:,} rows. Save it as CSV.")
         if any(cell is not None for cell in row):
             width = max(width, len(row))
             writer.writerow([*map(_text, row), *[""] * (width - len(row))])

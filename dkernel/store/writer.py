@@ -1,7 +1,7 @@
 """Changing a store: new tiles are written beside the old, and one manifest swap publishes them all."""
 
 from collections.abc import Iterator, KeysView, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import dataclass
@@ -47,12 +47,14 @@ class Changes:
 class Writer:
     """Changes to a store, which nobody sees until `updating` publishes them."""
 
-    def __init__(self, path: Path, manifest: Manifest) -> None:
+    def __init__(self, path: Path, manifest: Manifest, pool: Executor) -> None:
         self.path = path
         self.manifest = manifest
         self.changes = Changes()
         self._rows = {meter: row for row, meter in enumerate(self._view().meters)}
         self._changed: dict[str, np.ndarray] = {}
+        self._writing: dict[str, Future[str]] = {}
+        self._pool = pool
 
     @property
     def grid(self) -> Grid:
@@ -79,7 +81,7 @@ class Writer:
             chosen = slice(None) if blocks[0] == block and (blocks == block).all() else blocks == block
             count += self._overlay(f"{block}.{period}", rows[chosen] % TILE_METERS, period, values[chosen])
         if sum(tile.nbytes for tile in self._changed.values()) > _HELD_BYTES:
-            self._write_tiles()
+            self._send(list(self._changed))
         return count
 
     def add_tile(self, block: int, period: int, tile: np.ndarray) -> None:
@@ -88,7 +90,8 @@ class Writer:
 
     def flush(self) -> None:
         """Write whatever is held in memory, and name it in the manifest."""
-        self._write_tiles()
+        self._send(list(self._changed))
+        self._await(list(self._writing))
         if len(self._rows) > len(self._view().meters):
             self.manifest.meters = self._put("meters", "ids", encode_json(list(self._rows)))
 
@@ -96,6 +99,7 @@ class Writer:
         given, manifest = ~np.isnan(values), self.manifest
         if not (count := int(np.count_nonzero(given))):
             return 0
+        self._await([key] if key in self._writing else [])
         tile = self._changed.get(key)
         if tile is None and key in manifest.tiles:
             tile = read_array(self.path / manifest.tiles[key])[0]
@@ -110,18 +114,24 @@ class Writer:
                 return count
             tile[rows] = np.where(given, values, old)
         first, last = (period * tile.shape[1] + np.flatnonzero(given.any(axis=0))[[0, -1]]).tolist()
-        if manifest.tiles or self._changed:
+        if manifest.stop > manifest.first:
             first, last = min(first, manifest.first), max(last, manifest.stop - 1)
         manifest.first, manifest.stop, self._changed[key] = first, last + 1, tile
+        if len(rows) == TILE_METERS:  # No further meter can come for this tile.
+            self._send([key])
         return count
 
-    def _write_tiles(self) -> None:
-        if self._changed and not is_group(self.path / "load"):
+    def _send(self, keys: Sequence[str]) -> None:
+        """Start to write these changed tiles, while the caller prepares the next."""
+        if keys and not is_group(self.path / "load"):
             write_group(self.path / "load")
-        with ThreadPoolExecutor(_WRITING_THREADS) as pool:
-            names = pool.map(lambda key: self._put("load", key, self._changed[key], CHUNK_METERS), self._changed)
-            self.manifest.tiles.update(zip(self._changed, names, strict=True))
-        self._changed.clear()
+        for key in keys:
+            self._writing[key] = self._pool.submit(self._put, "load", key, self._changed.pop(key), CHUNK_METERS)
+            self._await(list(self._writing)[: -4 * _WRITING_THREADS])
+
+    def _await(self, keys: Sequence[str]) -> None:
+        for key in keys:
+            self.manifest.tiles[key] = self._writing.pop(key).result()
 
     def add_covariate(self, name: str, times: np.ndarray, values: np.ndarray, step: int, fill: str | None) -> None:
         """Set finite observations at distinct `times`, in seconds. `step` counts for a new covariate."""
@@ -179,9 +189,10 @@ def updating(path: Path) -> Iterator[Writer]:
                 Manifest().write(path)  # From here on, a killed run leaves a valid, empty store.
             before = Manifest.read(path)
             try:
-                writer = Writer(path, deepcopy(before))
-                yield writer
-                writer.flush()
+                with ThreadPoolExecutor(_WRITING_THREADS) as pool:
+                    writer = Writer(path, deepcopy(before), pool)
+                    yield writer
+                    writer.flush()
                 if writer.manifest != before:
                     writer.manifest.write(path)
             finally:

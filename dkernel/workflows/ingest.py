@@ -13,17 +13,19 @@ import pandas as pd
 from dkernel.errors import InputError, suggest
 from dkernel.readers import units
 from dkernel.readers.attributes import read_attributes
+from dkernel.readers.formats import open_tables
 from dkernel.readers.naming import name_from_file
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.series import Readings
 from dkernel.readers.sources import Source, find_files, unpack
-from dkernel.readers.tables import NoTable, open_tables
+from dkernel.readers.tables import NoTable
 from dkernel.readers.words import counted
 from dkernel.store.writer import Writer, updating
-from dkernel.timegrid import DAY, Span, check_timezone
+from dkernel.timegrid import DAY, HOUR, Span, check_timezone
 from dkernel.workflows.placing import add_covariates, add_loads
 
 _SPOOL_IN_MEMORY = 2**25
+_FEW = 12  # values, which are taken for corrections and not for a new meter
 
 
 @dataclass(frozen=True)
@@ -186,9 +188,10 @@ class _Run:
         reason = "its file"
         if name not in known and len(known) == 1 and manifest.grid:
             start, stop = manifest.grid.seconds(manifest.first), manifest.grid.seconds(manifest.stop)
-            overlap = min(last, stop) - max(first, start)
-            if -DAY <= overlap <= min(last - first, stop - start) / 10:
-                name, reason = next(iter(known)), "the store's only meter, whose readings it carries on"
+            overlap, is_alone = min(last, stop) - max(first, start), self._files == 1 and not is_member
+            carries_on = -(DAY if is_alone else HOUR) <= overlap <= min(last - first, stop - start) / 10 * is_alone
+            if carries_on or (is_alone and len(readings.seconds) <= _FEW < manifest.stop - manifest.first):
+                name, reason = next(iter(known)), "the store's only meter, whose readings it carries on or corrects"
         readings.names = [name]
         readings.notes.append(f"named the meter after {reason} (--meter names another)")
 

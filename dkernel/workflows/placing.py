@@ -126,8 +126,9 @@ def _file_step(readings: Readings, seen: int | None, is_steady: bool, grid: Grid
         seen, is_steady = options.step, True
     elif seen and not is_steady and seen < grid.step:  # A few rows may be finer readings, or one may be a stray.
         is_steady = bool(len(readings.seconds) > 2 and (np.diff(readings.seconds) == seen).all())
-    # A few scattered corrections have no step of their own.
-    if not seen or not is_steady or seen == grid.step or (seen > HOUR and not readings.step and not options.step):
+    if not is_steady and seen != grid.step and not options.step:  # such as scattered corrections
+        readings.notes.append(f"it shows no step of its own, so each value is taken to cover {Span(grid.step)}")
+    if not seen or not is_steady or seen == grid.step:
         return grid.step
     if grid.step % seen == 0:
         return seen

@@ -168,6 +168,22 @@ EXPORTS = {
         {},
         ("2024-01-15 00:00", "1h", None, {"NA": [1, 2]}),
     ),
+    "midnight that closes its own date": (
+        "Date,Time,kWh\n" + "".join(f"15/01/2024,{end},{slot}\n" for slot, end in enumerate(HALF_HOURS)),
+        {},
+        ("2024-01-15 00:00", "30min", "kWh", {"in": range(48)}),
+    ),
+    "from and to dates in the last hour of a day": (
+        "From date,From time,To date,To time,kWh\n15/01/2024,23:00,15/01/2024,23:30,1\n"
+        "15/01/2024,23:30,16/01/2024,00:00,2\n",
+        {},
+        ("2024-01-15 23:00", "30min", "kWh", {"in": [1, 2]}),
+    ),
+    "sites named like units, times and months": (
+        "time,WH 1,Day Centre,MO\n2024-01-15 00:00,1,45000,3\n2024-01-15 01:00,4,45001,6\n",
+        {"unit": "kWh"},
+        ("2024-01-15 00:00", "1h", "kWh", {"WH 1": [1, 4], "Day Centre": [45000, 45001], "MO": [3, 6]}),
+    ),
     "no header": (
         "007,2024-01-15 00:00,1\n007,2024-01-15 01:00,2\n",
         {},

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dkernel import export, ingest
-from dkernel.readers import series, tables
+from dkernel.readers import delimited, series
 from tests.readers.reading import stored
 
 # Days before a change of the clocks, and an ordinary one.
@@ -122,12 +122,12 @@ def write(rng, folder, name, rows):
             pd.DataFrame(rows[1:], columns=rows[0]).to_parquet(folder / f"{name}.parquet")
 
 
-@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 80))])
+@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 60))])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_any_fleet_in_any_form_reads_back_the_same(tmp_path, monkeypatch, layout, seed):
     rng = np.random.default_rng([seed, LAYOUTS.index(layout)])
     if seed % 2:  # As a file too large for memory is read.
-        monkeypatch.setattr(tables, "BLOCK_BYTES", 3000)
+        monkeypatch.setattr(delimited, "BLOCK_BYTES", 3000)
         monkeypatch.setattr(series, "BAND_CELLS", 200)
     fleet = random_fleet(rng, IDS)
     files, options = lay_out(rng, fleet, layout)

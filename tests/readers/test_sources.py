@@ -79,7 +79,7 @@ def test_attributes_are_read_from_a_spreadsheets_export_too(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (day("2024-01-15") + "9999-12-31 00:00,1\n", "'9999-12-31 00:00' in 'time' is not a time between"),
+        (day("2024-01-15") + "9999-12-31 00:00,1\n", "'9999-12-31 00:00.*' in 'time' is not a time between"),
         (day("2024-01-15") + "1970-01-01 00:00,1\n", "limit of 50 years"),
         ("time" + ",a" * limits.COLUMNS, "100,001 columns"),
         (gzip.compress(b"a" * (limits.LINE_BYTES + 2**20), 1), "line longer"),

@@ -29,6 +29,11 @@ def test_a_few_scattered_corrections_take_the_stores_step(tmp_path):
     assert stored(tmp_path)["a"].iloc[[6, 7, 8, 19]].tolist() == [50, 7, 51, 52]
 
 
+def test_corrections_without_an_id_go_to_the_stores_only_meter(tmp_path):
+    put(tmp_path, DAY)
+    assert put(tmp_path, "time,kWh\n2024-01-15 03:00,50\n2024-01-15 09:30,52\n", "fix.csv").corrected == 2
+
+
 def test_offsets_that_slip_for_an_hour_are_mended_and_reported(tmp_path):
     lines = [
         f"{t.isoformat()},{i}\n"
@@ -76,6 +81,7 @@ def test_a_unit_that_changes_from_row_to_row_is_converted(tmp_path):
     ("text", "options", "message"),
     [
         (series_text("2024-01-16", "1h", range(24)), {}, "step is 1h but the store's is 30min"),
+        (series_text("2024-01-16", "1D", range(24)), {}, "step is 24h but the store's is 30min"),
         (series_text("2024-01-16", "15min", range(24)), {}, "--unit"),
         (series_text("2024-01-16 00:10", "30min", range(24)), {}, "off the 30min grid"),
         (DAY + series_text("2024-01-15", "30min", range(1, 49), head=""), {}, "--meter-column"),

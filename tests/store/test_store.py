@@ -8,7 +8,8 @@ import pytest
 import zarr
 from numpy.testing import assert_array_equal
 
-from dkernel import InputError, open_store
+from dkernel import InputError, ingest, open_store
+from dkernel.store import writer
 from dkernel.store.covariates import onto_grid
 from tests.helpers import make_store, snapshot
 
@@ -87,3 +88,15 @@ def test_hourly_covariates_fill_short_holes_but_not_long_ones(fill, start):
 def test_finer_covariates_are_averaged():
     found = onto_grid(600.0 * np.arange(6), np.arange(6.0), np.array([0, 1800]), step=1800, own_step=600, fill="linear")
     assert found.tolist() == [1, 4]
+
+
+@pytest.mark.parametrize("held_bytes", [0, 2**28])
+def test_files_of_one_ingest_overlay_each_other_whether_tiles_wait_or_are_written(tmp_path, monkeypatch, held_bytes):
+    monkeypatch.setattr(writer, "_HELD_BYTES", held_bytes)
+    ids = [f"{i:03d}" for i in range(260)]
+    parts = [frame("2024-01-01", 2, ids), frame("2024-01-02", 2, ids[::-50], 1), frame("2023-12-31", 2, ids[5:9], 2)]
+    for number, part in enumerate(parts):
+        part.to_parquet(tmp_path / f"{number}.parquet")
+    ingest(tmp_path / "*.parquet", tmp_path / "s.zarr")
+    expected = parts[2].combine_first(parts[1]).combine_first(parts[0])
+    assert_array_equal(open_store(tmp_path / "s.zarr")["load"].T, expected[ids])
