@@ -83,21 +83,22 @@ class Readings:
         self._place_repeated_hour()
 
     def bands(self, keep: np.ndarray) -> Iterator[tuple[range, np.ndarray]]:
-        """Consecutive series, and their values at ``seconds[keep]`` with NaN for none. Of repeats the last counts."""
+        """Consecutive series, and their values at ``seconds[keep]`` with NaN for none. Of repeats the last counts.
+
+        Each band is written over the one before it.
+        """
         seconds = self.seconds[keep]
-        columns = _positions(seconds, np.where(self._times.later > self._times.earlier, np.nan, self._times.earlier))
         height = self._band_height(len(seconds))
-        identical, example = 0, ""
+        buffer, identical, example = np.empty(min(height, len(self.names)) * len(seconds)), 0, ""
         for start in range(0, len(self.names), height):
             band = range(start, min(start + height, len(self.names)))
-            values, placed = np.full(len(band) * len(seconds), np.nan), 0
-            for cells, given in self._cells(band, seconds, columns):
+            values, placed = buffer[: len(band) * len(seconds)], 0
+            values.fill(np.nan)
+            for cells, given in self._cells(band, seconds):
                 values[cells] = given
                 placed += len(cells)
             if repeats := placed - (len(values) - np.count_nonzero(np.isnan(values))):
-                lost = np.concatenate(
-                    [cells[values[cells] != given] for cells, given in self._cells(band, seconds, columns)]
-                )
+                lost = np.concatenate([cells[values[cells] != given] for cells, given in self._cells(band, seconds)])
                 identical, self.conflicts = identical + int(repeats) - len(lost), self.conflicts + len(lost)
                 if len(lost):
                     where = self._check_conflicts(
@@ -112,6 +113,13 @@ class Readings:
                 f"skipped {counted(self.conflicts, 'conflicting repeat')}, such as {example}: the last row counts"
             )
 
+    def first_series(self) -> np.ndarray:
+        """The values of the first series at `seconds`, with NaN for none."""
+        values = np.full(len(self.seconds), np.nan)
+        for cells, given in self._cells(range(1), self.seconds):
+            values[cells] = given
+        return values
+
     def when(self, seconds: float) -> str:
         """An instant, for messages."""
         return pd.Timestamp(int(seconds), unit="s", tz=self._zone).isoformat()
@@ -124,11 +132,12 @@ class Readings:
         bands = sum(len(np.unique(self._index[chunk.series] // _BAND_SERIES)) for chunk in self._rows.chunks)
         return _BAND_SERIES if bands <= 2 * len(self._rows.chunks) else most - most % _BAND_SERIES
 
-    def _cells(self, band: range, seconds: np.ndarray, columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _cells(self, band: range, seconds: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Positions in the band's flattened matrix, and their values, in the file's order."""
         outside = -(2**61)  # Stays negative whatever is added to it.
         inside = (self._index >= band.start) & (self._index < band.stop)
         starts = np.where(inside, (self._index - band.start) * len(seconds), outside)
+        columns = _positions(seconds, np.where(self._times.later > self._times.earlier, np.nan, self._times.earlier))
         columns = np.where(columns < 0, outside, columns)
 
         def chunks() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:

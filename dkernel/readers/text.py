@@ -78,13 +78,13 @@ def blocks(source: Source, encoding: str | None, size: int, notes: list[str]) ->
 
 def _whole_lines(stream: IO[AnyStr], size: int, quote: AnyStr) -> Iterator[AnyStr]:
     while block := stream.read(size):
-        rest: list[AnyStr] = []
+        parts: list[AnyStr] = [block]
         quotes = block.count(quote) if quote in block else 0
-        while not rest or (quotes % 2 and rest[-1] and len(rest) < _LONGEST_QUOTE):
-            rest.append(stream.readline(limits.LINE_BYTES))
-            limits.check_line(len(rest[-1]))
-            quotes += rest[-1].count(quote)
-        yield block[:0].join([block, *rest])
+        while len(parts) == 1 or (quotes % 2 and parts[-1] and len(parts) < _LONGEST_QUOTE):
+            parts.append(stream.readline(limits.LINE_BYTES))
+            limits.check_line(len(parts[-1]))
+            quotes += parts[-1].count(quote)
+        yield block[:0].join(parts)
 
 
 def _recoded_blocks(stream: IO[bytes], encoding: str | None, size: int) -> Iterator[bytes]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from tempfile import SpooledTemporaryFile
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from dkernel.errors import InputError, suggest
@@ -20,6 +21,7 @@ from dkernel.readers.series import Readings
 from dkernel.readers.sources import Source, find_files, unpack
 from dkernel.readers.tables import NoTable
 from dkernel.readers.words import counted
+from dkernel.store.reader import Store
 from dkernel.store.writer import Writer, updating
 from dkernel.timegrid import DAY, HOUR, Span, check_timezone
 from dkernel.workflows.placing import add_covariates, add_loads
@@ -177,23 +179,37 @@ class _Run:
 
     def _name_the_meter(self, readings: Readings, source: Source, is_member: bool) -> None:
         """Name the one meter of a table whose heading, like "kWh", could be any meter's."""
-        known, manifest = self.writer.meters, self.writer.manifest
+        known, is_alone = self.writer.meters, self._files == 1 and not is_member
         first, last = readings.seconds[[0, -1]].tolist()
         years = range(pd.Timestamp(first, unit="s").year - 1, pd.Timestamp(last, unit="s").year + 2)
         name = name_from_file(source.path, years, among_folders=is_member or self._folders > 1)
         # A grid operator's "Demand" is a series in its own right.
-        is_system = readings.names[0].casefold() == "demand" and self._files == 1 and not is_member
+        is_system = readings.names[0].casefold() == "demand" and is_alone
         if name is None or (name not in known and (is_system or readings.names[0] in known)):
             return
         reason = "its file"
-        if name not in known and len(known) == 1 and manifest.grid:
-            start, stop = manifest.grid.seconds(manifest.first), manifest.grid.seconds(manifest.stop)
-            overlap, is_alone = min(last, stop) - max(first, start), self._files == 1 and not is_member
-            carries_on = -(DAY if is_alone else HOUR) <= overlap <= min(last - first, stop - start) / 10 * is_alone
-            if carries_on or (is_alone and len(readings.seconds) <= _FEW < manifest.stop - manifest.first):
-                name, reason = next(iter(known)), "the store's only meter, whose readings it carries on or corrects"
+        if name not in known and len(known) == 1 and self._is_the_only_meter(readings, is_alone):
+            name, reason = next(iter(known)), "the store's only meter, whose readings it carries on or repeats"
         readings.names = [name]
         readings.notes.append(f"named the meter after {reason} (--meter names another)")
+
+    def _is_the_only_meter(self, readings: Readings, is_alone: bool) -> bool:
+        """Whether the readings carry on where those of a store's one meter end, correct a few, or repeat them."""
+        grid, manifest, (first, last) = self.writer.grid, self.writer.manifest, readings.seconds[[0, -1]]
+        start, stop = grid.seconds(manifest.first), grid.seconds(manifest.stop)
+        overlap = min(last, stop) - max(first, start)
+        if -(DAY if is_alone else HOUR) <= overlap <= min(last - first, stop - start) / 10 * is_alone:
+            return True
+        if is_alone and len(readings.seconds) <= _FEW < manifest.stop - manifest.first:
+            return True
+        if overlap <= 0 or not (published := Store(self.writer.path)).meters:
+            return False
+        stored = published.slices(1)[0].read(manifest.first, manifest.stop)[0]
+        places = (readings.seconds - start) // grid.step - readings.ends
+        inside = (places >= 0) & (places < len(stored))
+        old, new = stored[places[inside]], readings.first_series()[inside]
+        telling = ~np.isnan(old) & (new != 0)
+        return bool(telling.any() and np.mean(old[telling] == new[telling]) >= 0.9)
 
 
 def _check_step(step: str) -> int:

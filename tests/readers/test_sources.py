@@ -48,6 +48,14 @@ def test_files_name_their_meters_unless_the_name_is_a_date_or_says_nothing(tmp_p
     assert stored(tmp_path).sum().to_dict() == ({"grid": 24} if "Demand" in sums and form == "zip" else sums)
 
 
+def test_a_file_that_carried_on_the_only_meter_is_safe_to_repeat(tmp_path):
+    put(tmp_path, day("2024-01-15"), "monday.csv")
+    put(tmp_path, day("2024-01-16", 2), "tuesday.csv")
+    assert put(tmp_path, day("2024-01-16", 2), "tuesday.csv").unchanged == 24
+    put(tmp_path, day("2024-01-16", 3), "neighbour.csv")
+    assert stored(tmp_path).sum().to_dict() == {"monday": 72, "neighbour": 72}
+
+
 def test_files_that_would_overwrite_each_other_are_refused(tmp_path):
     archive = zipped({f"{name}.csv": day("2024-01-15", value, "time,Hauptmessung") for value, name in enumerate("ab")})
     with pytest.raises(InputError, match=r"--meter '\{file\}'"):
