@@ -13,6 +13,7 @@ import dkernel
 from benchmarks.common import data_folder, read
 from benchmarks.planted_shapes import planted_shapes
 from dkernel.analysis.clustering import cluster_shapes
+from dkernel.workflows.profiles import ProfilesResult
 
 
 def make_job(folder: Path, loads: pd.DataFrame, temperature: pd.Series, text: str) -> Path:
@@ -38,21 +39,31 @@ def planted(n_meters: int) -> None:
     print(f"  mean profiles, told that there are 4: {adjusted_rand_score(truth, cluster_shapes(means, 4, 0)[0]):.2f}")
 
 
-def swiss(every: int) -> None:
-    """Clusters from the first five weeks, and a backtest of the last two."""
+def swiss(every: int, text: str = "", backtest: bool = False) -> ProfilesResult:
+    """The profiles of one Swiss home in `every`."""
     loads = read("swiss_households/load.parquet").iloc[:, ::every].tz_localize("Europe/Zurich")
     air = read("swiss_households/weather.parquet")["TEMP"].tz_localize("Europe/Zurich")
     air = air.resample("1h").mean().reindex(loads.index[::4]).interpolate(limit_direction="both")
-    text = '[model]\nkind = "periodic_arx"\n[backtest]\nstart = 2018-12-03\n[profiles]\nattribute = "cluster"\n'
     with TemporaryDirectory() as folder:
-        result = dkernel.profiles(make_job(Path(folder), loads, air, text), backtest=True, workers=1)
+        return dkernel.profiles(make_job(Path(folder), loads, air, text), backtest=backtest, workers=1)
+
+
+def against_survey(every: int) -> None:
+    """The two common answers of the heating survey, by cluster."""
+    result = swiss(every)
     survey = pd.read_parquet(data_folder() / "swiss_households/meters.parquet").set_index("meter")["heating_type"]
     both = pd.concat([result.clusters, survey[survey.isin(["heat pump", "electric heating"])]], axis=1).dropna()
     table = pd.crosstab(both["cluster"], both["heating_type"])
     test = chi2_contingency(table, correction=False)
-    print(f"Swiss households: {result.statuses}", result.scores.round(2), table, sep="\n")
+    print(f"Swiss homes: {result.statuses}", result.scores.round(2), table, sep="\n")
     print(f"Cramér's V {np.sqrt(test.statistic / len(both)):.2f}, chi-squared p {test.pvalue:.1g}")
     print(result.representatives.query("group == 'total'").round(2))
+
+
+def as_groups(every: int) -> None:
+    """Clusters from the first five weeks, and a backtest of the last two."""
+    result = swiss(every, '[backtest]\nstart = 2018-12-03\n[profiles]\nattribute = "cluster"', backtest=True)
+    print(f"The total of {len(result.clusters)} Swiss homes in {result.clusters.nunique()} clusters, a day ahead")
     print(result.comparison[["mae", "rmse"]].round(2))
 
 
@@ -61,4 +72,5 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true")
     quick = parser.parse_args().quick
     planted(24 if quick else 200)
-    swiss(12 if quick else 1)
+    against_survey(12 if quick else 1)
+    as_groups(40 if quick else 6)

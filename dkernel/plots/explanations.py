@@ -22,7 +22,7 @@ def response_by_lead(table: pd.DataFrame, meter: str, *, unit: str | None = None
     """One series' change of load from the start of a change of the covariate, from the table of leads."""
     rows = rows_of(table, meter)
     figure = _band(rows["hours"], rows, meter, "Hours since the change began; shaded while it lasts", unit)
-    figure.axes[0].axvspan(0, rows.loc[rows["change"] != 0, "hours"].max(), color="#f6e3cf", zorder=0)
+    figure.axes[0].axvspan(0, rows.loc[rows["change"] != 0, "hours"].max(), color="#fcf3e8", zorder=0)
     return figure
 
 

@@ -15,7 +15,9 @@ from dkernel.workflows.backtest import BacktestResult, backtest
 from dkernel.workflows.clusters import ClusterFile, running
 from dkernel.workflows.forecast import ForecastResult, forecast
 from dkernel.workflows.ingest import ingest
+from dkernel.workflows.profiles import profiles
 from dkernel.workflows.report import ReportResult, report
+from dkernel.workflows.response import response
 from dkernel.workflows.tables import write_tables
 from dkernel.workflows.train import TrainResult, train
 
@@ -38,10 +40,18 @@ kind = "auto"
 [forecast]
 horizon = "1d"  # a local day; also "30min", "24h", "7d"
 delay = "0h"    # readings arrive this late
+quantiles = [0.1, 0.5, 0.9]
 
 [backtest]
 start = 2025-10-20  # first origin, at local midnight; runs to the end of the readings
 refit = "never"     # or "7d"
+
+[response]
+variable = "temperature"
+level = "groups"  # or "all", for every meter too
+
+[profiles]
+clusters = "auto"
 """
 
 
@@ -64,7 +74,7 @@ def demo(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> DemoResult:
-    """Generate meter files in `folder`, then ingest, backtest, train and forecast them, and write a report.
+    """Generate meter files in `folder`, then ingest, backtest, train, forecast, explain and report on them.
 
     The folder must be new, empty or an earlier demo's. See `train` for the other parameters.
     """
@@ -75,6 +85,8 @@ def demo(
         tested = backtest(job, client=runner.client, progress=progress)
         trained = train(job, client=runner.client, progress=progress)
         ahead = forecast(job, client=runner.client, progress=progress)
+        response(job, client=runner.client, progress=progress)
+        profiles(job, client=runner.client, progress=progress)
     write_tables(home / "forecast.csv", [pyarrow.parquet.read_table(ahead.path)], _TIMEZONE)
     written = report(job, title="Load report: a generated fleet")
     return DemoResult(job, tested, trained, replace(ahead, path=home / "forecast.csv"), written)
@@ -93,7 +105,7 @@ def _claim(home: Path) -> Path:
 
 
 def _generate(home: Path) -> None:
-    fleet = generate_fleet(60, "2025-04-01", "2025-11-10", _TIMEZONE)
+    fleet = generate_fleet(32, "2025-05-01", "2025-11-10", _TIMEZONE)
     # As in any real fleet, one meter has a gap, one is new, one has gone silent and one is stuck.
     loads, day = fleet.loads.copy(), 48
     loads.iloc[100 * day : 104 * day, 0] = loads.iloc[: -3 * day, 1] = loads.iloc[-12 * day :, 4] = np.nan

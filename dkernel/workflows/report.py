@@ -14,6 +14,7 @@ from dkernel.workflows.reporting.sources import Sources
 
 _SECTIONS = (
     fleet.summary,
+    fleet.night,
     fleet.forecast,
     accuracy.backtest,
     fleet.fallbacks,

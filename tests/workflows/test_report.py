@@ -5,6 +5,7 @@ import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.image import imread
 
@@ -19,10 +20,14 @@ JOB = """
 covariates = ["temperature"]
 group_by = ["tariff"]
 total = true
+[forecast]
+quantiles = [0.1, 0.5, 0.9]
 [model]
 kind = "fixed_size"
 n_landmarks = 16
 n_folds = 2
+C = [0.1, 10]
+lengthscale = [4, 8]
 """
 
 
@@ -52,15 +57,15 @@ def store(tmp_path_factory):
 @pytest.fixture(scope="module")
 def written(store, client):
     job = make_job(store.parent, JOB)
-    for command in (dkernel.train, dkernel.forecast, dkernel.backtest):
+    for command in (dkernel.train, dkernel.forecast, dkernel.backtest, dkernel.tune):
         command(job, client=client)
     return dkernel.report(job)
 
 
 def test_a_report_has_a_section_for_each_result_and_the_fleet_first(written):
-    assert written.sections == ["Fleet", "Forecast", "Backtest", "Fallbacks", "Data quality", "Search"]
+    assert written.sections == ["Fleet", "Forecast", "Backtest", "Calibration", "Fallbacks", "Data quality", "Search"]
     text = Document(written.path.read_text("utf-8")).text
-    assert all(words in text for words in ("Local time (Asia/Tokyo)", "profile:stale", "Worst meters", "v0001"))
+    assert all(words in text for words in ("Local time (Asia/Tokyo)", "profile:stale", "Worst meters", "Best settings"))
 
 
 def test_users_text_stays_text_and_nothing_comes_from_outside(written):
@@ -76,6 +81,18 @@ def test_a_job_that_has_run_nothing_gets_a_report_of_its_data(store, tmp_path):
     result = dkernel.report(make_job(store.parent, name="fresh"), tmp_path / "fresh.html")
     assert result.sections == ["Fleet", "Data quality"]
     assert "No model has been trained yet" in result.path.read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_the_report_stays_small_for_5000_meters(tmp_path, client):
+    index = pd.date_range("2024-01-01", periods=72, freq="h", tz="UTC", name="time")
+    loads = pd.DataFrame(np.random.default_rng(0).random((72, 5000)), index).add_prefix("m")
+    make_store(tmp_path, loads.mask(loads < 0.1))
+    job = make_job(tmp_path, '[data]\ntotal = true\n[model]\nkind = "profile"')
+    dkernel.backtest(job, client=client)
+    result = dkernel.report(job)
+    assert "Backtest" in result.sections
+    assert result.path.stat().st_size < 200_000
 
 
 def test_an_output_that_is_not_html_is_refused(store):

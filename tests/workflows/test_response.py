@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import dkernel
+from benchmarks.response_accuracy import ask, random_price, real_loads
 from dkernel import InputError
 from dkernel.forecasting.kinds import KINDS
 from dkernel.forecasting.synthetic import generate_fleet
@@ -77,6 +78,7 @@ def test_the_signal_gives_the_wanted_change_under_the_true_response(studied):
     assert_allclose(true, table["wanted"], atol=0.015)
 
 
+@pytest.mark.slow
 def test_the_answer_depends_on_neither_batches_nor_workers_and_the_command_says_what_it_means(studied, folder):
     job = make_job(folder, "batch_size = 4\n" + TOTAL + SMALL + PRICE, name="other")
     done = run_cli("response", job, "--workers", 1, "--output", folder / "effects.parquet")
@@ -99,7 +101,8 @@ def test_neither_heavy_shrinkage_nor_a_recursive_model_biases_a_held_change(fold
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_finds_the_planted_effect(fleet, client, tmp_path, kind):
     make_store(tmp_path, *(table["2024-10-10":] for table in (fleet[0][["keen"]], fleet[1])))
-    job = make_job(tmp_path, f'[model]\nkind = "{kind}"\n' + PRICE.replace("5000", "1000"))
+    unsearched = "epsilon = 0.1\nC = 1\nlengthscale = 1\n" * (kind == "online_svr")
+    job = make_job(tmp_path, f'[model]\nkind = "{kind}"\n' + unsearched + PRICE.replace("5000", "500"))
     assert_allclose(dkernel.response(job, client=client).read()["effect"], [0.2, -0.2], 0.15)
 
 
@@ -134,7 +137,8 @@ def test_a_question_that_cannot_be_answered_is_refused_with_its_cure(folder, tex
         dkernel.response(make_job(folder, f"[response]\n{text}", name="bad"))
 
 
-@pytest.mark.parametrize("column", [0, pytest.param(1, marks=pytest.mark.slow)], ids=["price", "temperature"])
+@pytest.mark.slow
+@pytest.mark.parametrize("column", [0, 1], ids=["price", "temperature"])
 def test_the_known_curves_of_morets_toy_model_are_recovered(client, tmp_path, column):
     X, load = make_toy_load(5000)
     index = pd.date_range("2024-01-01", periods=len(X), freq="30min", tz="UTC", name="time")
@@ -150,3 +154,19 @@ def test_the_known_curves_of_morets_toy_model_are_recovered(client, tmp_path, co
     assert len(table) == 12
     assert_allclose(table["effect"], [moves.mean() for moves in true], rtol=0.05, atol=0.02)
     assert_allclose(table["spread"], [moves.std() for moves in true], atol=0.12)
+
+
+@pytest.mark.slow
+def test_an_effect_planted_in_real_loads_is_found_within_15_percent(real_data):
+    table = real_loads()["London, mean of homes"]
+    price = random_price(len(table), 6, seed=1)
+    answer = ask(table.assign(price=price, load=table["load"] - 0.3 * price), [0.05])
+    assert_allclose(answer.tables["effects"]["effect"], -0.015, 0.15)
+
+
+@pytest.mark.slow
+def test_the_interval_of_a_placebo_price_covers_zero_about_nine_times_in_ten(fleet):
+    table = fleet[0][["heated"]].set_axis(["load"], axis=1).join(fleet[1]["temperature"])[: 45 * 48]
+    prices = (random_price(len(table), 6, seed) for seed in range(60))
+    effects = [ask(table.assign(price=price), [0.05], samples=2000).tables["effects"] for price in prices]
+    assert 48 <= sum(effect["low"][0] < 0 < effect["high"][0] for effect in effects) <= 59

@@ -3,12 +3,12 @@
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from dkernel.plots import forecasts as plots
 from dkernel.plots.errors import ErrorSums
 from dkernel.plots.page import Page
-from dkernel.workflows.fitting import read_models
 from dkernel.workflows.reporting.sources import Sources, pieces
 
 _DAYS_SHOWN = pd.Timedelta(days=5)
@@ -51,22 +51,48 @@ def backtest(page: Page, sources: Sources) -> None:
 
 
 def search(page: Page, sources: Sources) -> None:
-    """The held-out error of the hyper-parameters that were tried."""
-    if (version := sources.version) is None:
-        return
-    bundles = [f"groups-{version.record['groups'][n]}" for n in sources.featured[:1] if n in version.record["groups"]]
-    figures = []
-    for bundle in [*bundles, "meters-0"]:
-        models = read_models(version.path / bundle)[0]
-        searched = [name for name in [*sources.featured, *models] if name in models and models[name].search]
-        for name in searched[:1]:
-            table = pd.DataFrame(models[name].search).dropna(subset="rmse")
-            if len(table) and table.select_dtypes("number").shape[1] > 1:
-                figures.append((plots.search_surface(table, unit=sources.unit), f"{name}, in {version.name}."))
-    if figures:
+    """The held-out error of the hyper-parameters that `tune` and the current version tried."""
+    tuned, searches = _tuned(sources), _trained(sources)
+    if len(tuned):
+        searches.insert(0, (tuned, "standard deviations", "The search of dkernel tune: the mean over its meters."))
+    figures = [
+        (plots.search_surface(table, unit=unit), caption)
+        for table, unit, caption in searches
+        if np.isfinite(table["rmse"]).any() and table.select_dtypes("number").shape[1] > 1
+    ]
+    if figures or len(tuned):
         page.section("Search")
         page.say("The error on held-out readings of each setting that was tried. The star marks the lowest.")
         page.figures(figures)
+        page.table("Best settings of dkernel tune", tuned.rename(columns={"rmse": "RMSE (standard deviations)"}), 5)
+
+
+def _tuned(sources: Sources) -> pd.DataFrame:
+    """The points that `tune` scored on all of the data, best first."""
+    if (path := sources.path("tune.parquet")) is None:
+        return pd.DataFrame()
+    table = pd.concat(pieces(path))
+    names = table.columns[1 : table.columns.get_loc("round")].tolist()
+    if not names:
+        return pd.DataFrame()
+    losses = table[table["share"] == 1].groupby(names, dropna=False)["relative_rmse"].mean()
+    return losses.dropna().sort_values(kind="stable").reset_index(name="rmse")
+
+
+def _trained(sources: Sources) -> list[tuple[pd.DataFrame, str | None, str]]:
+    """The searches of one group and one meter of the current version, each with its unit and caption."""
+    if (version := sources.version) is None:
+        return []
+    groups, found = version.record["groups"], []
+    for bundle in [*(f"groups-{groups[name]}" for name in sources.featured[:1] if name in groups), "meters-0"]:
+        searches = {name: model["search"] for name, model in version.read(bundle)["models"] if model["search"]}
+        for name in [name for name in [*sources.featured, *searches] if name in searches][:1]:
+            table, caption = pd.DataFrame(searches[name]), f"{name}, in {version.name}."
+            if "slot" in table:  # Each slot's model has a search of its own.
+                table = table[table["slot"] == table["slot"].min()].drop(columns="slot")
+                caption += " The first slot of the day."
+            found.append((table, sources.unit, caption))
+    return found
 
 
 def _scan(path: Path, errors: ErrorSums, groups: list[str], shown: list[str]) -> pd.DataFrame:

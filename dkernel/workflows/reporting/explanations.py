@@ -34,7 +34,7 @@ def response(page: Page, sources: Sources) -> None:
         change = paths["change"].iloc[0]
         figures += [
             (plots.response_curve(curves, name, variable=study["variable"], unit=sources.unit), verdict),
-            (plots.response_by_lead(paths, name, unit=sources.unit), f"For a change of {change:+.3g}."),
+            (plots.response_by_lead(paths, name, unit=sources.unit), f"A change of {change:+.3g}, at the mean slope."),
         ]
     page.figures(figures)
 

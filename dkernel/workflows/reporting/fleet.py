@@ -1,5 +1,6 @@
-"""The sections on the fleet: its summary, its latest forecast, its fallbacks and its data."""
+"""The sections on the fleet: its summary, its last night, its latest forecast, its fallbacks and its data."""
 
+import json
 from functools import partial
 
 import pandas as pd
@@ -37,6 +38,25 @@ def summary(page: Page, sources: Sources) -> None:
             if version
             else "No model has been trained yet."
         )
+    )
+
+
+def night(page: Page, sources: Sources) -> None:
+    """How the latest night went, and how the forecasts of earlier ones turned out."""
+    if (path := sources.path("nightly/latest.json")) is None:
+        return
+    record, unit = json.loads(path.read_bytes()), f" ({sources.unit})" if sources.unit else ""
+    files = pd.DataFrame(record["files"], columns=["file", "reason"])
+    page.section("Last night")
+    page.say(
+        f"The run for {pd.Timestamp(record['origin']):%Y-%m-%d %H:%M} ended with version {record['version']}. "
+        f"Files taken in: {files['reason'].isna().sum():,} of {len(files):,}. {record['problem'] or ''}"
+    )
+    page.table("Files set aside", files.dropna())
+    names = {"meters": "meters scored", "median_mae": f"median MAE{unit}", "median_rmse": f"median RMSE{unit}"}
+    scores = pd.DataFrame(record["scores"][::-1], columns=["origin", *names]).rename(columns=names)
+    page.table(
+        "Earlier forecasts against the readings since", scores.assign(origin=scores["origin"].map(pd.Timestamp)), 7
     )
 
 
