@@ -95,6 +95,15 @@ def test_the_report_stays_small_for_5000_meters(tmp_path, client):
     assert result.path.stat().st_size < 200_000
 
 
+def test_a_night_writes_a_report_that_scores_the_night_before(store, client):
+    job = make_job(store.parent, '[model]\nkind = "profile"', name="nightly")
+    for origin in ("2024-05-29", "2024-05-30"):
+        dkernel.nightly(job, origin=origin, client=client)
+    text = Document((store.parent / "run-nightly" / "report.html").read_text("utf-8")).text
+    assert "The run for 2024-05-30 00:00 ended with version v0002" in text
+    assert "2024-05-29 00:00" in text.partition("Earlier forecasts")[2]
+
+
 def test_an_output_that_is_not_html_is_refused(store):
     with pytest.raises(InputError, match=r"ends in \.html"):
         dkernel.report(make_job(store.parent, name="fresh"), store.parent / "fresh.toml")

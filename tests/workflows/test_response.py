@@ -110,7 +110,7 @@ def test_normalised_load_no_longer_follows_the_weather(fleet, folder, client):
     job = make_job(folder, TOTAL + SMALL + "[response]\nnormalise = true\nsamples = 5000", name="weather")
     result = dkernel.response(job, client=client)
     table = of(result.read("normalised"), "heated").set_index("time").resample("1D").mean(numeric_only=True)
-    air = fleet[1]["temperature"].tz_convert("UTC").resample("1D").mean()
+    air = fleet[1]["temperature"][:-48].tz_convert("UTC").resample("1D").mean()
     slopes = np.polyfit(air.to_numpy()[1:], table[["load", "normalised"]].to_numpy()[1:], 1)[0]
     assert abs(slopes[1]) < 0.2 * -slopes[0]
     assert result.duration == "24h"
