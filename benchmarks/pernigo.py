@@ -50,13 +50,11 @@ def melbourne() -> None:
     show("Melbourne", len(DECILES) * pinball(y_test, model.predict(X_test), DECILES), 10.031546)
 
 
-def relative_pinball(model: KernelQuantileRegressor, train: pd.DataFrame, test: pd.DataFrame, unit: float = 1) -> float:
-    """The mean pinball loss over the mean load, from the standardised other columns and the load over `unit`."""
+def relative_pinball(model: KernelQuantileRegressor, train: pd.DataFrame, test: pd.DataFrame) -> float:
+    """The mean pinball loss over the mean load, from the other columns, standardised."""
     scaler = StandardScaler().fit(train.drop(columns="Load"))
     X, X_test = (scaler.transform(table.drop(columns="Load")) for table in (train, test))
-    return (
-        pinball(test["Load"], model.fit(X, train["Load"] / unit).predict(X_test) * unit, DECILES) / test["Load"].mean()
-    )
+    return pinball(test["Load"], model.fit(X, train["Load"]).predict(X_test), DECILES) / float(test["Load"].mean())
 
 
 def national(stride: int) -> None:
@@ -74,10 +72,10 @@ def kernel_comparison(stride: int) -> None:
     for column, country in enumerate(("ch", "de", "at")):
         train, test = (read(f"secures_met/{country}_{part}.parquet")[::stride] for part in ("train", "test"))
         for name, (kernel, figures) in KERNELS.items():
-            model = KernelQuantileRegressor(kernel, 1.0 * stride, DECILES, tol=1e-3)
-            show(
-                f"{country.upper()}, {name}", relative_pinball(model, train, test, train["Load"].std()), figures[column]
-            )
+            # The thesis' C of 1 is on kernels that its package multiplies by 100, except for these.
+            C = 1.0 if name in ("linear", "polynomial", "cosine") else 100.0
+            model = KernelQuantileRegressor(kernel, C * stride, DECILES, tol=1e-3)
+            show(f"{country.upper()}, {name}", relative_pinball(model, train, test), figures[column])
 
 
 def point_forecasts(stride: int) -> None:
@@ -90,7 +88,7 @@ def point_forecasts(stride: int) -> None:
     time, task = table.index, read("gefcom2014_load/tasks.parquet")["task"]
     is_holiday = pd.Index(time.date).isin(list(holidays.country_holidays("US", years=range(2005, 2013))))
     X = np.column_stack(
-        [time.day, time.hour, time.month, time.dayofweek, is_holiday, table.filter(regex="^w").mean(axis=1)]
+        [time.day, time.hour, time.month, time.day_of_week, is_holiday, table.filter(regex="^w").mean(axis=1)]
     )
     y, past = table["LOAD"].to_numpy(float), time < task.index[0]
     X = StandardScaler().fit(X[past]).transform(X)

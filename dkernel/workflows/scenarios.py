@@ -15,6 +15,7 @@ Paths = dict[str, np.ndarray]
 
 _YEAR_DAYS = 365.2425
 _SEAM_HOURS = 6
+_SEASON_DAYS, _LASTING = 30, 0.15  # the share of one month's departure that the next one keeps
 _OwnScenarios = dict[str, dict[str, np.ndarray]]
 
 
@@ -50,25 +51,31 @@ def scenario_paths(fleet: Fleet, origins: list[int], stop: int) -> list[Paths]:
 def _past_years(fleet: Fleet, names: tuple[str, ...], first: int, stop: int) -> Paths:
     """The same dates of earlier years, and the days around them, wherever the store has them whole."""
     grid, settings = fleet.grid, fleet.job.forecast.scenarios
-    shift, before = grid.steps(settings.shift) // grid.slots, max(_SEAM_HOURS * HOUR // grid.step, 1)
+    shift, before = grid.steps(settings.shift) // grid.slots, _SEASON_DAYS * grid.slots
     days = np.rint(np.arange(1, settings.years + 1) * _YEAR_DAYS).astype(int)[:, None] + np.arange(-shift, shift + 1)
     ticks = np.arange(first - before, stop) - days.reshape(-1, 1) * grid.slots
     history = {name: fleet.store.covariate(name, ticks.min(), first) for name in names}
     courses = {name: values[ticks - ticks.min()] for name, values in history.items()}
-    whole = ~np.isnan(list(courses.values())).any(axis=(0, 2))
+    whole = ~np.isnan([course[:, before:] for course in courses.values()]).any(axis=(0, 2))
     if not whole.any():
         raise InputError(
             f"forecast.scenarios needs {listing(names)} from {grid.time(first):%-d %B} to {grid.time(stop):%-d %B} of "
             f"at least one of the {settings.years} years before {grid.time(first):%Y}, and the store has none whole. "
             f"Add past years with `dkernel ingest FILE --store {fleet.store.path} --as covariates`."
         )
-    # Weather persists: each course starts from today's, and takes on its own year's as that fades.
-    fading = 0.5 ** (np.arange(stop - first) * grid.step / settings.blend.seconds) if settings.blend.seconds else 0
-    paths = {}
-    for name, course in courses.items():
-        step = np.nan_to_num((history[name][-before:] - course[whole, :before]).mean(axis=1, keepdims=True))
-        paths[name] = course[whole, before:] + step * fading
+    paths = {name: course[whole, before:] for name, course in courses.items()}
+    if settings.blend.seconds:
+        # Weather persists: a course starts from today's, and takes on its own year's as that fades.
+        fading = 0.5 ** (np.arange(stop - first) * grid.step / settings.blend.seconds)
+        for name, course in courses.items():
+            departures = history[name][-before:] - course[whole, :before]
+            latest = _known_mean(departures[:, -max(_SEAM_HOURS * HOUR // grid.step, 1) :])
+            paths[name] += latest * fading + _LASTING * _known_mean(departures) * (1 - fading)
     return paths
+
+
+def _known_mean(rows: np.ndarray) -> np.ndarray:
+    return (np.nansum(rows, axis=1) / np.maximum(np.isfinite(rows).sum(axis=1), 1))[:, None]
 
 
 def _read_own(path: Path, names: tuple[str, ...], grid: Grid) -> _OwnScenarios:

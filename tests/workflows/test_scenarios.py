@@ -53,7 +53,8 @@ def test_scenarios_take_over_from_the_weather_forecast_and_start_where_it_ends(f
     plain, blended = (paths(folder, f'years = 1\nshift = "0d"\nafter = "2d"\nblend = "{b}"')[0] for b in ("0h", "1d"))
     step = WEATHER["2024-02-02"].mean() - WEATHER["2023-02-02"].mean()
     assert_allclose(blended[:48], WEATHER["2024-02-01":"2024-02-02"], rtol=1e-6)
-    assert_allclose((blended - plain)[[48, 72, 96]], step * np.array([1, 0.5, 0.25]), atol=1e-4)
+    lasting = 0.15 * (WEATHER["2024-01-04":"2024-02-02"].mean() - WEATHER["2023-01-04":"2023-02-02"].mean())
+    assert_allclose((blended - plain)[[48, 72, 96]], lasting + (step - lasting) * np.array([1, 0.5, 0.25]), atol=1e-4)
 
 
 def test_the_users_own_scenarios_are_mixed_equally(folder, client):
