@@ -17,7 +17,8 @@ DECILES = np.arange(1, 10) / 10
 WEATHER = ["Temperature", "Wind_speed"]
 CALENDAR = ["Day_of_week", "Is_holiday"]
 
-# The thesis' figures for CH, DE and AT. Of the kernels' parameters only the Laplacian's is known.
+# The thesis' figures for CH, DE and AT. It does not give the periodic, polynomial and sigmoid
+# kernels' parameters, nor the Matern kernels' for AT.
 KERNELS = {
     "absolute Laplacian": (kernels.AbsoluteLaplacian(8.0), (0.035576, 0.048587, 0.046369)),
     "Matern 0.5": (kernels.Laplacian(8.0), (0.035964, 0.050026, 0.046970)),

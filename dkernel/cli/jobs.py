@@ -129,7 +129,7 @@ def _show_quantile_scores(scores: "pd.DataFrame") -> None:
     intervals = [name.removeprefix("coverage_") for name in scores if name.startswith("coverage_")]
     columns = {"pinball": "pinball", "crps": "CRPS", "pit_distance": "PIT distance"}
     for size in sorted(intervals, key=lambda size: abs(float(size) - 80))[:1]:
-        columns |= {f"winkler_{size}": f"Winkler {size}%", f"coverage_{size}": f"within {size}%"}
+        columns |= {f"winkler_{size}": f"Winkler {size}%", f"coverage_{size}": f"% within {size}%"}
         scores = scores.assign(**{f"coverage_{size}": 100 * scores[f"coverage_{size}"]})
     say()
     show_table(["", *columns.values()], _summary(scores, list(columns)))

@@ -15,13 +15,11 @@ from dkernel.forecasting.metrics import naive_error, naive_rmse
 from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.profile import mean_profile, profile_cells, recent_profile
 from dkernel.forecasting.quality import flagged
+from dkernel.forecasting.recent import RECENT_DAYS, Recent
 from dkernel.forecasting.rough import profile_scatter, rough_quantiles
 from dkernel.forecasting.transform import Transform
 
 logger = logging.getLogger(__name__)
-
-RECENT_DAYS = 7
-"""A meter with no reading in this many days is stale, and one with no change in them is flat."""
 
 FEWEST_DAYS = 7
 """A meter with fewer days' worth of readings gets no model of its own."""
@@ -234,7 +232,7 @@ def meter_outlook(
 
     With `track`, the model's record since it was fitted corrects the quantiles.
     """
-    recent = _Recent(load, plan)
+    recent = Recent(load, plan)
     forecast, quantiles = np.full(len(plan), np.nan), np.full((len(levels), len(plan)), np.nan)
     source = np.full(len(plan), SOURCES.index(MODEL), np.int8)
     if model.state is not None and not recent.is_stale.all():
@@ -294,23 +292,3 @@ def _predict(
             return values[len(levels) :].mean(axis=0) if model.transform else forecast, values[: len(levels)]
     except Exception:  # The rows fall back, and their source says that the model failed.
         return np.full(len(plan), np.nan), quantiles
-
-
-class _Recent:
-    """For each row of a plan, the last `RECENT_DAYS` days of readings before its cutoff."""
-
-    def __init__(self, load: np.ndarray, plan: Plan) -> None:
-        slots = plan.clock.grid.slots
-        cutoffs, rows = np.unique(plan.cutoff, return_inverse=True)
-        starts = np.maximum(cutoffs - RECENT_DAYS * slots, 0)
-        bounds = np.column_stack([starts, cutoffs]).ravel()
-
-        def over_windows(reduce: np.ufunc, values: np.ndarray) -> np.ndarray:
-            return reduce.reduceat(values, bounds)[::2][rows]
-
-        count = over_windows(np.add, ~np.isnan(load) * 1.0)
-        self.low = over_windows(np.fmin, load)
-        self.mean = over_windows(np.add, np.nan_to_num(load)) / np.where(count > 0, count, np.nan)
-        self.is_stale = count == 0
-        self.is_flat = (self.low == over_windows(np.fmax, load)) & (count >= RECENT_DAYS * slots / 2)
-        self.exports = self.low < 0

@@ -107,3 +107,11 @@ def test_negative_prices_get_negative_quantiles():
     prices, kind = np.where(INDEX.hour == 13, 0, 50) + 10 * np.sinh(NOISE), Auto(transform="asinh")
     outlook, plan = look(kind, fit(kind, prices), prices)
     assert np.median(outlook.quantiles[1, INDEX.hour[plan.target] == 13]) < -5
+
+
+def test_auto_serves_a_month_ahead():
+    model = fit(Auto(), HOME, horizon="31d")
+    plan = make_plans(INDEX, N_TRAIN, "31d", origins=[N_TRAIN, N_TRAIN + 40 * 24])[1]
+    outlook = meter_outlook(Auto(), model, HOME, plan, {}, np.ones((2, 24)), LEVELS)
+    assert model.calibration and not outlook.source.any()
+    assert coverage(HOME[plan.target], *outlook.quantiles[[1, 4]]) == pytest.approx(0.8, abs=0.06)

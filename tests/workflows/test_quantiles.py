@@ -6,7 +6,9 @@ from pandas.testing import assert_frame_equal
 from sklearn.metrics import mean_pinball_loss
 
 from dkernel import InputError, backtest, forecast, load_job, train
+from dkernel.forecasting.kinds import KINDS
 from dkernel.forecasting.synthetic import generate_fleet
+from dkernel.workflows.fitting import read_models
 from tests.helpers import make_job, make_store, run_cli
 
 DATA = '[data]\ncovariates = ["temperature"]\ngroup_by = ["tariff"]\ntotal = true\n'
@@ -108,3 +110,16 @@ def test_the_command_shows_interval_scores_and_a_comparison(tested, store, tmp_p
     done = run_cli("backtest", job, "--against", tested.path, "--workers", 1)
     assert done.returncode == 0, done.stderr
     assert "within 80%" in done.stdout and "by pinball loss: better on 0 series" in done.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "online_svr"])  # That one takes too long.
+def test_every_kind_gives_quantiles_of_its_own(kind, fleet, client, tmp_path):
+    make_store(tmp_path, fleet.loads.loc["2024-09-25":, ["0001"]], fleet.weather)
+    job = make_job(tmp_path, f'[data]\ncovariates = ["temperature"]\n[model]\nkind = "{kind}"\n{QUANTILES}')
+    version = train(job, origin="2024-10-28", client=client)
+    model = read_models(version.path / "meters-0")[0]["0001"]
+    assert model.calibration or kind == "quantile"
+    table = forecast(job, origin="2024-10-29", client=client).read()
+    assert set(table["source"]) == {kind} and (np.diff(table[COLUMNS]) >= 0).all()
+    assert fleet.loads.loc["2024-10-29", "0001"].between(*table[["q0.1", "q0.9"]].to_numpy().T).mean() > 0.4
