@@ -50,6 +50,8 @@ class Local(Cluster):
             "distributed.worker.profile.enabled": False,
             # Tasks leave nothing to spill, so a worker that paused for lack of memory would never go on.
             "distributed.worker.memory.pause": False,
+            # Otherwise Dask gives up for good on a worker that is down 15 seconds after a death.
+            "distributed.deploy.lost-worker-timeout": "52w",
         }
         with (
             dask.config.set(settings),

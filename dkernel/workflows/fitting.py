@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -14,9 +14,8 @@ from dkernel.cluster.runner import Runner
 from dkernel.errors import InputError
 from dkernel.forecasting.hierarchy import contributions
 from dkernel.forecasting.kinds.base import Kind, State
-from dkernel.forecasting.meter import MeterModel, fit_meter, meter_hash, meter_rng, training_load
-from dkernel.forecasting.metrics import naive_error
-from dkernel.forecasting.profile import mean_profile
+from dkernel.forecasting.kinds.simple import Profile
+from dkernel.forecasting.meter import fit_meter, meter_hash, meter_rng, training_load
 from dkernel.store.arrays import digest
 from dkernel.store.atomic import duplicate
 from dkernel.store.bundle import read_bundle, write_bundle
@@ -75,9 +74,8 @@ class _Stage:
             return renewed
         if earlier:
             return Renewed(earlier.model, "kept", earlier.health, _CRASHED)
-        profile, stop = mean_profile(load, plan.clock), self.window.stop
-        model = MeterModel(status="failed", error=_CRASHED, profile=profile, naive_error=naive_error(load), stop=stop)
-        return Renewed(model, "new", error=_CRASHED)
+        model = fit_meter(Profile(), load, plan, meter_rng(self.seed, name), {})
+        return Renewed(replace(model, status="failed", error=_CRASHED, state=None, weight=0.0), "new", error=_CRASHED)
 
     def write(self, target: Path, names: list[str], results: list[Renewed], **extra: Any) -> None:
         """Store the models in the version, which also gets any earlier shared state that they name."""
@@ -119,8 +117,9 @@ def fit_fleet(
         shared = {"name": _fit_shared(fleet, stage, runner), "stop": window.stop, "meters": len(meters)}
     size = fleet.batch_size(len(meters))
     batches = fleet.batches(size)
-    n_parts = stage.kind.n_parts(fleet.grid)
-    n_parts = n_parts if n_parts > 1 and len(batches) * n_parts <= _MOST_PART_TASKS and not renewal else 0
+    # Parts are searches, on the readings as they are.
+    n_parts = stage.kind.n_parts(fleet.grid) if stage.kind.transform == "none" and not renewal else 1
+    n_parts = n_parts if n_parts > 1 and len(batches) * n_parts <= _MOST_PART_TASKS else 0
     stage.run(runner, "fit parts", _fit_part, [(batch, part) for batch in batches for part in range(n_parts)])
     stage.run(runner, "fit meters", _fit_meters, batches, shared["name"], n_parts)
 

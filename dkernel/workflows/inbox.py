@@ -75,7 +75,8 @@ def _ingest(job: Job, path: Path, options: dict[str, Any]) -> dict[str, Any]:
         if isinstance(error, InputError) and (not reason.startswith(str(path)) or f"{job.store}/" in reason):
             raise  # The store or the rule is at fault, and the file should be tried again.
         return {"as": options["role"], "reason": reason.removeprefix(f"{path}: ")}
-    return {"as": options["role"], "added": result.added, "corrected": result.corrected, "unchanged": result.unchanged}
+    counts = {name: getattr(result, name) for name in ("added", "corrected", "unchanged", "skipped", "conflicts")}
+    return {"as": options["role"], **counts}
 
 
 def _options(job: Job, name: Path) -> dict[str, Any]:
