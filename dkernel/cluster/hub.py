@@ -57,6 +57,7 @@ def hub(directory: str, interface: str | None, options: Mapping[str, Any] | None
             if left.stat().st_mtime < time.time() - _ABANDONED_SECONDS:
                 shutil.rmtree(left)
     security, interface = Security.temporary(), options.pop("interface", interface)
+    options.setdefault("dashboard", "dashboard_address" in options)
     with TemporaryDirectory(prefix="dkernel-cluster-", dir=parent, ignore_cleanup_errors=True) as name:
         arguments = ["--protocol", "tls", "--no-dashboard", "--dashboard-address", _LOOPBACK]
         for role in ("ca_file", "cert", "key"):
@@ -72,7 +73,7 @@ def hub(directory: str, interface: str | None, options: Mapping[str, Any] | None
                 protocol="tls://",
                 security=security,
                 dashboard_address=options.pop("dashboard_address", _LOOPBACK),
-                scheduler_kwargs={"dashboard": False} | options,
+                scheduler_kwargs=options,
                 silence_logs=logging.CRITICAL,
             ) as cluster,
             Client(cluster, set_as_default=False) as client,

@@ -13,7 +13,7 @@ from typing import Any, Protocol, TypeVar
 from distributed import Client, Future, KilledWorker
 from threadpoolctl import ThreadpoolController
 
-from dkernel.errors import RunError
+from dkernel.errors import InputError, RunError
 from dkernel.timegrid import Span
 
 T = TypeVar("T")
@@ -77,11 +77,8 @@ class Runner:
                     continue
                 index = pending[future]
                 try:
-                    results[index] = future.result(timeout=_GLANCE_SECONDS)
-                    report(stage, len(results), len(items))
+                    results[index], trouble = future.result(timeout=_GLANCE_SECONDS)
                 except TimeoutError:
-                    if future.status == "error":
-                        raise
                     ended.put(future)  # Its worker left with the result, so it is running again.
                     continue
                 except KilledWorker as error:
@@ -92,6 +89,10 @@ class Runner:
                             "memory. Lower batch_size in the job, or give each worker more memory."
                         ) from error
                     submit([index])
+                else:
+                    if trouble:
+                        raise trouble
+                    report(stage, len(results), len(items))
                 del pending[future]
                 future.release()
         except CancelledError as error:
@@ -142,9 +143,13 @@ class _Call:
     task: Callable[[Any], Any]
     item: Any
 
-    def run(self) -> Any:
-        with _thread_pools().limit(limits=1):
-            return self.task(self.item)
+    def run(self) -> tuple[Any, Exception | None]:
+        """The result, or an error that is owed one plain message: Dask would log its traceback."""
+        try:
+            with _thread_pools().limit(limits=1):
+                return self.task(self.item), None
+        except (OSError, InputError, RunError) as error:
+            return None, error
 
 
 @cache

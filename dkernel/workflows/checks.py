@@ -1,5 +1,7 @@
 """The nightly checks: the quality of the latest readings, and how earlier forecasts turned out."""
 
+import logging
+import time
 from collections import defaultdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,21 +14,44 @@ import pyarrow as pa
 from dkernel.forecasting.meter import RECENT_DAYS
 from dkernel.forecasting.quality import flagged
 from dkernel.store.manifest import TILE_METERS
+from dkernel.store.tiles import tile_width
+from dkernel.timegrid import DAY
 from dkernel.workflows.fleet import Fleet
 from dkernel.workflows.forecast import ORIGIN_FORMAT
 from dkernel.workflows.tables import read_table, write_tables
+
+logger = logging.getLogger(__name__)
 
 _CONTEXT_DAYS = 28
 _RESCORED_DAYS = 14
 _MOST_NAMED = 100
 
 
-def check_quality(fleet: Fleet) -> dict[str, Any]:
-    """For each kind of trouble in the latest day of readings, the count of meters and the first of their ids."""
+def readings_end(fleet: Fleet) -> int:
+    """The tick just after the latest reading that is not dated in the future.
+
+    One mistyped year would otherwise move every later night's window away from the real readings.
+    """
+    store, grid = fleet.store, fleet.grid
+    limit, width = (int(time.time()) + DAY) // grid.step, tile_width(grid)
+    if not store.first < limit < store.stop:
+        return store.stop
+    logger.warning("The store has readings dated up to %s. Those in the future are ignored.", grid.time(store.stop))
+    ends = [store.first]
+    for loads in store.slices(TILE_METERS):
+        for first in sorted((period * width for period in loads.tiles if period * width < limit), reverse=True):
+            if len(known := np.flatnonzero(~np.isnan(loads.read(first, min(first + width, limit))).all(axis=0))):
+                ends.append(first + int(known[-1]) + 1)
+                break
+    return max(ends)
+
+
+def check_quality(fleet: Fleet, stop: int) -> dict[str, Any]:
+    """For each kind of trouble in the day before `stop`, the count of meters and the first of their ids."""
     store, day = fleet.store, fleet.grid.slots
     found: dict[str, list[str]] = {"stale": [], "missing": [], "gaps": [], "suspect": []}
     for loads in store.slices(TILE_METERS):
-        for meter, load in zip(store.ids(loads), loads.read(store.stop - _CONTEXT_DAYS * day, store.stop), strict=True):
+        for meter, load in zip(store.ids(loads), loads.read(stop - _CONTEXT_DAYS * day, stop), strict=True):
             gaps = np.isnan(load)
             if gaps[-day:].all():
                 found["stale" if gaps[-RECENT_DAYS * day :].all() else "missing"].append(meter)
@@ -38,18 +63,18 @@ def check_quality(fleet: Fleet) -> dict[str, Any]:
     return {name: {"count": len(meters), "meters": meters[:_MOST_NAMED]} for name, meters in found.items()}
 
 
-def score_forecasts(fleet: Fleet, folder: Path) -> list[dict[str, Any]]:
-    """Score the job's forecasts into `folder`, a file an origin, and summarise each.
+def score_forecasts(fleet: Fleet, stop: int, folder: Path) -> list[dict[str, Any]]:
+    """Score the job's forecasts from before `stop` into `folder`, a file an origin, and summarise each.
 
     Recent ones are scored again each time, since readings come late and get corrected.
     """
     grid, store, summaries = fleet.grid, fleet.store, []
     reach = grid.steps(fleet.job.forecast.horizon) + grid.slots
-    recent = store.stop - reach - _RESCORED_DAYS * grid.slots
+    recent = stop - reach - _RESCORED_DAYS * grid.slots
     paths = {
         tick: path
         for tick, path in _forecasts(fleet).items()
-        if store.first <= tick < store.stop and (tick >= recent or not (folder / path.name).exists())
+        if store.first <= tick < stop and (tick >= recent or not (folder / path.name).exists())
     }
     spans = defaultdict(list)  # Origins that lie near each other share one read of the store.
     for tick in paths:

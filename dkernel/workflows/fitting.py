@@ -114,7 +114,9 @@ def fit_fleet(
         if shared["name"]:
             duplicate(renewal.previous / shared["name"], stage.model / shared["name"])
     else:
-        shared = {"name": _fit_shared(fleet, stage, runner), "stop": window.stop, "meters": len(meters)}
+        # The held-out readings must not reach a candidate through what it shares.
+        name = _fit_shared(fleet, replace(stage, window=renewal.fitting) if renewal else stage, runner)
+        shared = {"name": name, "stop": window.stop, "meters": len(meters)}
     size = fleet.batch_size(len(meters))
     batches = fleet.batches(size)
     # Parts are searches, on the readings as they are.

@@ -14,7 +14,7 @@ from dkernel.store.arrays import digest
 from dkernel.store.atomic import clear_drafts
 from dkernel.store.lock import check_held, locked
 from dkernel.store.versions import Version, Versions
-from dkernel.workflows.checks import check_quality, score_forecasts
+from dkernel.workflows.checks import check_quality, readings_end, score_forecasts
 from dkernel.workflows.clusters import ClusterFile, choose_cluster, running
 from dkernel.workflows.fitting import excess_failures, fit_fleet, training_window
 from dkernel.workflows.fleet import Fleet
@@ -91,7 +91,8 @@ def nightly(
             if arrived:
                 take_in(job, arrived, files.journal)
             fleet = Fleet(job)
-            tick, quality = _origin(fleet, origin), check_quality(fleet)
+            stop = readings_end(fleet)
+            tick, quality = _origin(fleet, origin, stop), check_quality(fleet, stop)
             with running(client, cluster, workers, progress) as runner:
                 version = _update(fleet, tick, runner)
                 forecast, no_forecast = _forecast(fleet, version, tick, runner)
@@ -101,13 +102,13 @@ def nightly(
                 "version": version.name,
                 "problem": run["error"],
                 "files": read_journal(files.journal),
-                "readings_end": fleet.grid.time(fleet.store.stop).isoformat(),
+                "readings_end": fleet.grid.time(stop).isoformat(),
                 "quality": quality,
                 "training": {
                     key: version.record.get(key) for key in ("statuses", "outcomes", "kept", "drifted", "failures")
                 },
                 "forecast": forecast,
-                "scores": score_forecasts(fleet, files.scores),
+                "scores": score_forecasts(fleet, stop, files.scores),
                 "pruned": Versions(job.output).prune(job.nightly.keep),
                 "key": _night_key(fleet, tick, version),
             }
@@ -115,11 +116,11 @@ def nightly(
     return NightlyResult(files.latest, summary, changed=True)
 
 
-def _origin(fleet: Fleet, when: str | None) -> int:
+def _origin(fleet: Fleet, when: str | None, stop: int) -> int:
     rule = fleet.job.nightly.origin
     if when is None and rule != "readings":
         when = str(pd.Timestamp.now(fleet.grid.timezone).date() + pd.Timedelta(days=rule == "tomorrow"))
-    return fleet.origin(when)
+    return fleet.origin(when or fleet.grid.time(stop).isoformat())
 
 
 def _night_key(fleet: Fleet, origin: int, version: Version) -> str:
@@ -132,7 +133,7 @@ def _already_done(job: Job, origin: str | None, files: NightlyFiles) -> dict[str
     if summary is None or files.journal.exists() or not versions.names():
         return None
     fleet = Fleet(job)
-    tick = _origin(fleet, origin)
+    tick = _origin(fleet, origin, readings_end(fleet))
     is_whole = summary["forecast"] is None or forecast_path(fleet, tick).exists()
     return summary if is_whole and summary["key"] == _night_key(fleet, tick, versions.current()) else None
 

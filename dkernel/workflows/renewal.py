@@ -126,10 +126,10 @@ class Renewal:
         if new.status == "failed":
             return Renewed(old, "kept", health, new.error)
         if new.status != "fitted":
-            return Renewed(new, outcome)
+            return Renewed(new, "new")
         if is_clearly_worse(self._errors(kind, new, load, shared), old_errors, self.settings.gate):
             return Renewed(old, "kept", health)
-        return Renewed(new, outcome, health)
+        return Renewed(replace(new, search=new.search or old.search), outcome, health)
 
     def _read(self, bundles: Iterable[str], members: dict[str, str] | None = None) -> dict[str, Earlier]:
         found = {}

@@ -32,7 +32,12 @@ def run(folder, command, arguments, fault, at):
     options = {}
     if command != "ingest":
         options["client"] = Client(
-            processes=False, threads_per_worker=1, dashboard_address="127.0.0.1:0", host="127.0.0.1"
+            processes=False,
+            protocol="tcp://",
+            n_workers=1,
+            threads_per_worker=1,
+            dashboard_address="127.0.0.1:0",
+            host="127.0.0.1",
         )
     sys.addaudithook(hook)
     try:

@@ -104,7 +104,7 @@ def test_an_ingest_that_dies_anywhere_leaves_the_old_store_or_the_new(sabotage, 
     old, whole = open_store(store).load(), shutil.copytree(store, tmp_path / "whole")
     ingest(file, whole)
     new = open_store(whole).load()
-    for _ in sabotage(folder, fault, 1, "ingest", file, store):
+    for _ in sabotage(folder, fault, 2 if fault == "kill" else 1, "ingest", file, store):
         assert any(open_store(store).load().equals(state) for state in (old, new))
         ingest(file, store)
         assert snapshot(store) == snapshot(whole)

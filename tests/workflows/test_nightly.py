@@ -56,6 +56,7 @@ def test_a_night_ingests_refits_forecasts_and_scores_and_a_second_run_changes_no
     assert (inbox / "rejected" / "bad.csv").exists() and (inbox / "rejected" / "bad.csv.reason.txt").read_text()
     assert (summary["version"], summary["problem"], summary["origin"]) == ("v0002", None, "2024-05-22T00:00:00+01:00")
     assert (summary["training"]["outcomes"], summary["forecast"]["sources"]) == ({"refitted": 4}, {"auto": 4})
+    assert Path(summary["report"]["path"]).is_file()
     before, after = models(job, "v0001"), models(job, "v0002")
     assert all((after[m].tuned, after[m].shared) == (before[m].tuned, before[m].shared) for m in before)
 
@@ -101,6 +102,7 @@ def test_meters_are_retuned_when_new_in_turn_or_drifting(fleet, client, tmp_path
     assert 2 <= sum(each["outcomes"].get("retuned", 0) for each in nights) <= 4
 
 
+@pytest.mark.slow
 def test_the_fleets_model_is_refreshed_when_due_and_old_versions_can_go(fleet, client, tmp_path):
     job = site(tmp_path, fleet.loads, QUIET + 'refresh_every = "2d"\nkeep = 2\ngate = 100')
     train(job, client=client)
@@ -133,12 +135,30 @@ def test_a_rollback_holds_until_new_readings_come_and_status_tells_the_story(fle
     assert {run["outcome"] for run in state["runs"]} == {"done"}
 
 
+def test_a_mistyped_year_does_not_move_the_origin(fleet, client, tmp_path):
+    job = site(tmp_path, fleet.loads, '[model]\nkind = "profile"\n' + QUIET)
+    make_store(tmp_path, fleet.loads.iloc[:48].shift(freq=pd.Timedelta(days=365 * (pd.Timestamp.now().year - 2021))))
+    summary = nightly(job, client=client).summary
+    assert (summary["origin"], summary["forecast"]["sources"]) == ("2024-05-21T00:00:00+01:00", {"profile": 4})
+
+
+@pytest.mark.parametrize(("rule", "days"), [("today", 0), ("tomorrow", 1)])
+def test_the_origin_can_follow_the_calendar_when_no_readings_come(fleet, client, tmp_path, rule, days):
+    job = site(tmp_path, fleet.loads, f'[model]\nkind = "profile"\n{QUIET}origin = "{rule}"')
+    before, summary = pd.Timestamp.now("Europe/London").date(), nightly(job, client=client).summary
+    origin = pd.Timestamp(summary["origin"])
+    assert origin.hour == 0
+    assert origin.date() - pd.Timedelta(days=days) in (before, pd.Timestamp.now("Europe/London").date())
+    assert summary["forecast"]["sources"] == {"profile:stale": 4}
+
+
 def test_changed_settings_tune_everything_afresh(fleet, client, tmp_path):
     nightly(site(tmp_path, fleet.loads), client=client)
     summary = nightly(make_job(tmp_path, '[model]\nkind = "profile"\n' + QUIET), client=client).summary
     assert (summary["training"]["outcomes"], summary["forecast"]["sources"]) == ({"new": 4}, {"profile": 4})
 
 
+@pytest.mark.slow
 def test_late_weather_is_a_problem_that_the_next_run_mends(fleet, client, tmp_path):
     text = f'[data]\ncovariates = ["temperature"]\n{MODEL}{QUIET}'
     rule = '[[nightly.files]]\nmatch = "met*"\nas = "covariates"\ntimezone = "Asia/Tokyo"'
