@@ -119,7 +119,7 @@ def nightly(
 def _origin(fleet: Fleet, when: str | None, stop: int) -> int:
     rule = fleet.job.nightly.origin
     if when is None and rule != "readings":
-        when = str(pd.Timestamp.now(fleet.grid.timezone).date() + pd.Timedelta(days=rule == "tomorrow"))
+        when = str(pd.Timestamp.now(fleet.grid.timezone).date() + pd.Timedelta(days=int(rule == "tomorrow")))
     return fleet.origin(when or fleet.grid.time(stop).isoformat())
 
 

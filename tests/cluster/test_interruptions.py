@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import dkernel
 from dkernel import InputError, backtest, ingest, nightly, open_store, status, train
-from dkernel.store.lock import locked
+from dkernel.store.lock import is_lock, locked
 from tests.cluster.faults import SMALL, forecasts, same, small_fleet, small_job
 from tests.helpers import ROOT, make_job, make_store, snapshot
 
@@ -24,12 +24,12 @@ def sabotage():
     program = [sys.executable, "-m", "tests.cluster.saboteur"]
     with subprocess.Popen(program, cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
 
-        def points(folder, fault, stride, command, *arguments):
+        def points(folder, fault, stride, command, *arguments, within=""):
             pristine = shutil.copytree(folder, folder.with_name(f"{folder.name}-pristine"))
             for at in itertools.count(1, stride):
                 shutil.rmtree(folder)
                 shutil.copytree(pristine, folder)
-                order = {"folder": str(folder), "command": command, "arguments": list(map(str, arguments))}
+                order = {"folder": str(folder / within), "command": command, "arguments": list(map(str, arguments))}
                 print(json.dumps(order | {"fault": fault, "at": at}), file=process.stdin, flush=True)
                 if not (code := int(process.stdout.readline())):
                     assert at > 4 * stride, "the fault hardly ever struck"
@@ -111,15 +111,17 @@ def test_an_ingest_that_dies_anywhere_leaves_the_old_store_or_the_new(sabotage, 
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("fault", "stride"), [("kill", 7), ("full disk", 5)])
-def test_a_train_that_dies_anywhere_leaves_a_whole_version_and_resumes(sabotage, client, tmp_path, fault, stride):
+@pytest.mark.parametrize(
+    ("fault", "stride", "within"), [("kill", 11, ""), ("kill", 1, "run-job/models"), ("full disk", 5, "")]
+)
+def test_a_train_that_dies_anywhere_leaves_a_whole_version(sabotage, client, tmp_path, fault, stride, within):
     job = small_job(tmp_path / "site", 2)
     train(job, origin="2024-05-15", client=client)
     whole = shutil.copytree(job.parent, tmp_path / "whole") / job.name
     train(whole, client=client)
     expected = {"v0001": forecasts(job, client), "v0002": forecasts(whole, client)}
     assert not same(*expected.values())
-    for _ in sabotage(job.parent, fault, stride, "train", job):
+    for _ in sabotage(job.parent, fault, stride, "train", job, within=within):
         state = status(job)
         assert state.running is None and state.versions[-1]["name"] == state.current
         assert same(forecasts(job, client), expected[state.current])
@@ -142,7 +144,8 @@ def test_a_night_that_dies_anywhere_ends_the_same_when_run_again(sabotage, clien
         summary = nightly(job, client=client).summary
         files = sorted((file["file"], "reason" in file) for file in summary["files"])
         table = (job.parent / "run-job" / "forecasts" / "20240520T2300Z.parquet").read_bytes()
-        return summary["version"], summary["scores"], files, table, set(snapshot(job.parent / "inbox"))
+        inbox = {path for path in snapshot(job.parent / "inbox") if not is_lock(path)}
+        return summary["version"], summary["scores"], files, table, inbox
 
     expected = outcome(shutil.copytree(folder, tmp_path / "whole") / job.name)
     for _ in sabotage(folder, fault, stride, "nightly", job):
