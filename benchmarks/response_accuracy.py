@@ -85,13 +85,14 @@ def london(kind: str) -> None:
     """The steps from the normal price to the low and to the high one, for three hours."""
     print("London's dynamic tariff, 2013: change of the mean load of its homes")
     table = read("london_lcl/dtou_aggregate_2013.parquet").tz_localize("UTC")
-    table = table.rename(columns={"Price": "price", "Temperature": "temperature", "mean_all": "load"})
+    table = table.rename(columns=str.lower)
     low, normal, high = np.unique(table["price"].astype(float))
-    answer = ask(table, [low - normal, high - normal], kind, duration=6)
-    effects = pd.DataFrame(answer.tables["effects"]).set_index("change")[["effect", "low", "high"]]
-    for change, (effect, least, most) in (effects / table["load"].mean()).iterrows():
-        print(f"  {change:+.4f} GBP/kWh: {effect:+.1%} ({least:+.1%} to {most:+.1%})")
-    print(f"  detectable: {answer.detectable}")
+    for homes in ("mean_all", "mean_flex", "mean_noflex"):
+        answer = ask(table.assign(load=table[homes]), [low - normal, high - normal], kind, duration=6)
+        effects = pd.DataFrame(answer.tables["effects"]).set_index("change")[["effect", "low", "high"]]
+        for change, (effect, least, most) in (effects / table[homes].mean()).iterrows():
+            print(f"  {homes:12} {change:+.4f} GBP/kWh: {effect:+.1%} ({least:+.1%} to {most:+.1%})")
+        print(f"  {homes:12} detectable: {answer.detectable}")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,8 @@ from typing import Self
 import numpy as np
 from scipy.special import stdtrit
 
+from dkernel.analysis.levels import levels_of
+
 _SEGMENTS = 4
 _LAG_RANGES = 8
 _MOST_BLOCKS = 52
@@ -41,7 +43,8 @@ class Terms:
     @classmethod
     def of(cls, series: np.ndarray, n_lags: int) -> Self:
         """Terms that suit a covariate's history, with lags below `n_lags`."""
-        knots = np.unique(np.nanquantile(series, np.linspace(0, 1, _SEGMENTS + 1), method="nearest"))
+        if (knots := levels_of(series)) is None:
+            knots = np.unique(np.nanquantile(series, np.linspace(0, 1, _SEGMENTS + 1), method="nearest"))
         edges = np.unique(np.geomspace(1, n_lags, _LAG_RANGES + 1).round().astype(int))
         return cls(knots, edges, float(np.nanmean(series)))
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from dkernel.analysis.correction import Correction, Terms
+from dkernel.analysis.levels import levels_of, onto_levels
 from dkernel.analysis.sampling import Sample
 
 LEVEL = 0.9
@@ -56,11 +57,12 @@ def by_lead(
     ``move(shift)`` gives the change of the forecasts at the positions `target` when `shift` is added
     to the covariate `series`. Regressing it on the lags of a random shift gives every lag at once.
     """
-    lags, size = np.arange(len(event)), np.nanstd(series) / 2
+    lags, size, levels = np.arange(len(event)), np.nanstd(series) / 2, levels_of(series)
     normal, moment, slopes = 1e-9 * size**2 * np.eye(len(lags)), np.zeros(len(lags)), []
     for _ in range(min(-(-_PROBED_ROWS // len(target)), _MOST_PROBES)):
         probed = (series + size * rng.choice([-1, 1], len(series))).clip(terms.knots[0], terms.knots[-1])
-        shift, rows = np.nan_to_num(probed - series), rng.permutation(len(target))[:_PROBED_ROWS]
+        shift = onto_levels(series, np.nan_to_num(probed - series), levels, rng.random(len(series)))
+        probed, rows = series + shift, rng.permutation(len(target))[:_PROBED_ROWS]
         at = target[rows]
         design = np.where(lags <= lead[rows, None], shift[np.maximum(at[:, None] - lags, 0)], 0)
         moves = move(shift)[rows]

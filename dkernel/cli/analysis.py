@@ -73,8 +73,10 @@ def _show_response(result: "ResponseResult") -> None:
         show_table(["change", "effect", "90% low", "90% high", "spread"], rows.itertuples(index=False))
         if not fitted.loc[name, "detectable"]:
             say(f"No response of {name} to {result.variable} is detectable.")
-        elif rebound == rebound:
-            say(f"Rebound: {rebound:+.0%} of the load moved comes back within the day.")
+        elif rebound >= 0:
+            say(f"Rebound: {rebound:.0%} of the load moved comes back within the day.")
+        elif rebound < 0:
+            say(f"No rebound: the effect lingers, and moves a further {-rebound:.0%} within the day.")
     if len(fitted) > 1:
         found = fitted["detectable"].sum()
         say(f"A response is detectable in {found:,} of {len(fitted):,} series; chance alone gives up to one in ten.")

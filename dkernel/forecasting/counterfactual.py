@@ -125,8 +125,8 @@ class CrossFit:
         plans = [shifted(plan, name, shift) for plan in self.days.halves]
         return np.nan_to_num(_predict(self.kind, self.states, self.load, self.days, plans)[self.index] - self.forecast)
 
-    def row_moves(self, name: str, age: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray] | None:
-        """``move(rows, change)`` for changes that began `age` steps before each observation.
+    def row_moves(self, name: str, age: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray] | None:
+        """``move(rows, changes)``, for changes that began `age` steps before each observation.
 
         Every direct input is linear in a covariate, so a changed row is its own row plus a multiple
         of a fixed one. None unless the models are plain expansions of those inputs.
@@ -147,13 +147,13 @@ class CrossFit:
             models.append((found[0], state["bounds"]))
             before[mine] = found[1]
 
-        def move(rows: np.ndarray, change: float) -> np.ndarray:
+        def move(rows: np.ndarray, changes: np.ndarray) -> np.ndarray:
             after = np.empty(len(rows))
             for number, (model, bounds) in enumerate(models):
                 mine = half[rows] == number
-                own = rows[mine]
+                own, sizes = rows[mine], changes[mine, None].astype(np.float32)
                 inputs = X.take(own, axis=0)
-                inputs[:, columns] = (moving[own] + np.float32(change) * steps[age[own]]).clip(*bounds[:, columns])
+                inputs[:, columns] = (moving[own] + sizes * steps[age[own]]).clip(*bounds[:, columns])
                 after[mine] = model(inputs)
             return (after - before[rows]) * std
 

@@ -7,6 +7,7 @@ import numpy as np
 from dkernel.analysis import effects, steering
 from dkernel.analysis.correction import Correction, Terms
 from dkernel.analysis.effects import Columns
+from dkernel.analysis.levels import levels_of, onto_levels
 from dkernel.analysis.normalising import normalised_load
 from dkernel.analysis.sampling import Sample, sample_events, sample_rows
 from dkernel.forecasting.counterfactual import CrossFit, PastDays, shifted
@@ -86,13 +87,19 @@ def draw(question: Question, model: CrossFit, rng: np.random.Generator) -> list[
     """The Monte Carlo samples of each change. Events of the question's duration tile each day."""
     plan, name = model.days.plan, question.variable
     values, age = plan.covariates[name][model.target], _age(question, plan)
+    events, levels = np.cumsum(age == 0) - 1, levels_of(plan.covariates[name])
+
     if move := model.row_moves(name, age[model.index]):
-        return sample_rows(move, values, question.changes, question.samples, rng)
-    events = np.cumsum(age == 0) - 1
+
+        def move_rows(rows: np.ndarray, change: float) -> np.ndarray:
+            return move(rows, onto_levels(values[rows], np.full(len(rows), change), levels, rng.random(len(rows))))
+
+        return sample_rows(move_rows, values, question.changes, question.samples, rng)
 
     def move_events(changes: np.ndarray) -> np.ndarray:
-        shift = np.zeros(len(plan.clock))
-        shift[plan.target] = np.append(changes, 0)[np.minimum(events, len(changes))]
+        shift, by_row = np.zeros(len(plan.clock)), np.append(changes, 0)[np.minimum(events, len(changes))]
+        draws = rng.random(events[-1] + 1)[events]
+        shift[plan.target] = onto_levels(plan.covariates[name][plan.target], by_row, levels, draws)
         return model.moves(name, shift)
 
     return sample_events(move_events, values, events[model.index], question.changes, question.samples, rng)

@@ -33,4 +33,4 @@ def test_changing_the_inputs_of_a_row_equals_forecasting_under_the_changed_covar
         shift[model.target[rows]] = -3.0
         expected = model.moves("temperature", shift)[rows]
         assert expected.mean() > 0.03
-        assert_allclose(move(rows, -3.0), expected, atol=1e-3)
+        assert_allclose(move(rows, np.full(12, -3.0)), expected, atol=1e-3)
