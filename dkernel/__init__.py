@@ -1,7 +1,7 @@
 """Electricity load forecasting with kernel methods, for whole fleets of meters.
 
-The public interface is the names in ``__all__`` here and in :mod:`dkernel.kernels`.
-Every other module is internal and may change between releases.
+The public interface is the names in ``__all__`` here and in :mod:`dkernel.kernels`,
+:mod:`dkernel.metrics` and :mod:`dkernel.plots`. Every other module is internal and may change between releases.
 """
 
 from importlib import import_module
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dkernel.errors import InputError as InputError
+    from dkernel.errors import RunError as RunError
     from dkernel.models.fixed_size import FixedSizeLSSVR as FixedSizeLSSVR
     from dkernel.models.lssvr import LSSVR as LSSVR
     from dkernel.models.online_svr import OnlineSVR as OnlineSVR
@@ -41,6 +42,7 @@ _HOMES = {
     "FixedSizeLSSVR": "models.fixed_size",
     "GramSearchCV": "tuning.gram_search",
     "InputError": "errors",
+    "RunError": "errors",
     "backtest": "workflows.backtest",
     "demo": "workflows.demo",
     "export": "workflows.export",
@@ -64,17 +66,18 @@ _HOMES = {
     "profiles": "workflows.profiles",
     "report": "workflows.report",
 }
+_MODULES = ("kernels", "metrics", "plots")
 
 __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "kernels":
-        return import_module("dkernel.kernels")
+    if name in _MODULES:
+        return import_module(f"dkernel.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'dkernel' has no attribute {name!r}")
     return getattr(import_module(f"dkernel.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "kernels", "__version__"]
+    return [*__all__, *_MODULES, "__version__"]

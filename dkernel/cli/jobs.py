@@ -91,6 +91,7 @@ def demo(
     _show_train(result.train)
     _show_forecast(result.forecast)
     say()
+    say(f"Open the report: {result.report.path}")
     say(f"Copy the job file for your own data: {result.job}")
 
 
