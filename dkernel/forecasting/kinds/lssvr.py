@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from dkernel.forecasting.kinds.estimated import DirectKernel, Folds, Values, check_above
-from dkernel.kernels import Kernel
+from dkernel.kernels import Kernel, Linear
 from dkernel.models.lssvr import LSSVR
 from dkernel.models.reduced import ReducedLSSVR
 from dkernel.models.svr import SVR
@@ -16,8 +16,11 @@ EXACT_ROWS = 3000
 class Exact(DirectKernel):
     """``kind = "lssvr"``; with ``fit_intercept = false``, kernel ridge regression."""
 
-    C: Values = (1e-3, 1e-2, 1e-1, 1.0, 1e1)
+    lengthscale: Values = (4.0, 16.0)
+    C: Values = (1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2)
     max_rows: int | None = EXACT_ROWS
+    n_folds: int = 4
+    folds: Folds = "forward"
     linear: bool = True
     fit_intercept: bool = True
 
@@ -29,15 +32,16 @@ class Exact(DirectKernel):
 class EpsilonSVR(DirectKernel):
     """``kind = "svr"``. `epsilon` is in standard deviations of the meter's load."""
 
-    lengthscale: Values = (4.0, 8.0)
-    C: Values = (0.1, 0.5, 2.5)
-    epsilon: float = 0.05
+    lengthscale: Values = 8.0
+    C: Values = (0.01, 0.1, 1.0)
+    epsilon: float = 0.02
+    linear: bool = True
     max_rows: int | None = EXACT_ROWS
     n_folds: int = 3
     folds: Folds = "forward"
 
     def _estimator(self, kernel: Kernel, seed: int) -> SVR:
-        return SVR(kernel, epsilon=self.epsilon, tol=1e-3)
+        return SVR(kernel + Linear() if self.linear else kernel, epsilon=self.epsilon, tol=1e-3)
 
 
 @dataclass(frozen=True, kw_only=True)
