@@ -72,12 +72,13 @@ def large_fit(n_rows: int) -> None:
         elapsed = seconds(lambda: model.fit(*stored), repeats=1)[0]
         peaks = client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024).values()
         dtype, m = model.landmarks_.dtype, len(model.landmarks_)
-        peak_rate = sum(client.run(gemm_rate, dtype.type).values())
+        same, double = (sum(client.run(gemm_rate, kind).values()) for kind in (dtype.type, np.float64))
     # The kernel's product, and the one triangle of the Gram matrix that is computed.
     rate = n_rows * (2 * m * FEATURES + m * (m + 1)) / elapsed
     print(
-        f"{n_rows:,} rows x {m} landmarks from Zarr, {len(peaks)} workers: {elapsed:.1f} s, {rate / peak_rate:.0%} of "
-        f"their {dtype} GEMM rate (target 60%), at most {max(peaks) / 1e9:.2f} GB a worker (target 1.5)"
+        f"{n_rows:,} rows x {m} landmarks from Zarr, {len(peaks)} workers: {elapsed:.1f} s, {rate / same:.0%} of "
+        f"their {dtype} GEMM rate (target 60%; {rate / double:.0%} of their float64 rate), "
+        f"at most {max(peaks) / 1e9:.2f} GB a worker (target 1.5)"
     )
 
 
