@@ -18,7 +18,7 @@ from dkernel.kernels import RBF, Kernel, Odd, Polynomial
 from dkernel.models.narx import NARX
 
 ARROW, MULTISINE, INITIAL = slice(100, 40_575), slice(40_650, 127_400), 50
-LAGS, LANDMARKS, ODD_LANDMARKS = 10, 600, 1000
+LAGS, LANDMARKS = 10, 600
 CS, INPUT_WIDTHS, CENTRES = np.logspace(0, 8, 9), (30.0, 90.0), (-0.04, -0.02, 0.0, 0.02, 0.04, 0.06)
 
 
@@ -64,9 +64,9 @@ def silverbox(quick: bool) -> None:
     show("linear ARX", None, 0, "none")
     show("NARX", tuned(plain, clone, u, y), 0, "3.2e-4")
     centre = centre_of_symmetry(u, y)
-    odd = clone(plain).set_params(n_landmarks=100 if quick else ODD_LANDMARKS)
-    show("NARX with odd symmetry", tuned(odd, Odd, u, y - centre), centre, "2.8e-4")
+    show("NARX with odd symmetry", tuned(plain, Odd, u, y - centre), centre, "2.8e-4")
     show("PL-NARX", tuned(plain.set_params(linear=True), clone, u, y), 0, "2.7e-4")
+    show("PL-NARX with odd symmetry", tuned(plain, Odd, u, y - centre), centre, "none")
 
 
 def santa_fe(quick: bool) -> None:

@@ -32,6 +32,7 @@ logger = logging.getLogger(__name__)
 
 _DEFAULT_SAMPLES, _MOST_POINTS = 40, 100_000
 _BLOCK_FOLDS, _ROLLING_FOLDS = 10, 3
+_POINTS_OF_A_KINDS_RANGE = 3
 
 
 @dataclass(frozen=True)
@@ -165,6 +166,10 @@ def _is_grid(job: Job) -> bool:
 def _space(job: Job) -> Space:
     """``[tune.space]``, and every other key of the kind that holds a list of values to search."""
     kind, space = job.kind, {name: dimension(name, spec) for name, spec in job.tune.space.items()}
+    # A kind that searches ranges, and not lists, names them.
+    for name, (low, high) in getattr(kind, "search_ranges", {}).items():
+        if name not in space and low < high:
+            space[name] = Range(low, high, _POINTS_OF_A_KINDS_RANGE)
     for name in (field.name for field in fields(kind)):
         values = getattr(kind, name)
         if name not in space and isinstance(values, tuple) and len(values) > 1:
