@@ -36,7 +36,7 @@ class Whitened(Basis):
             kept = values > 1e-13 * values[-1]
             mixing = vectors / norms[:, None] * (kept / np.sqrt(np.where(kept, values, 1)))
         root = np.asfortranarray(block_diag(np.eye(m), raw.root[m:, m:]))
-        return cls(**vars(raw) | {"root": root}, raw=raw, mixing=mixing)
+        return cls(**vars(replace(raw, root=root)), raw=raw, mixing=mixing)
 
     def gram(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         m, width = len(self.landmarks), self.size + 1

@@ -166,9 +166,9 @@ def _is_grid(job: Job) -> bool:
 def _space(job: Job) -> Space:
     """``[tune.space]``, and every other key of the kind that holds a list of values to search."""
     kind, space = job.kind, {name: dimension(name, spec) for name, spec in job.tune.space.items()}
-    # A kind that searches ranges, and not lists, names them.
+    # A kind that searches ranges, and not lists, names them for a job that gives no space.
     for name, (low, high) in getattr(kind, "search_ranges", {}).items():
-        if name not in space and low < high:
+        if not job.tune.space and low < high:
             space[name] = Range(low, high, _POINTS_OF_A_KINDS_RANGE)
     for name in (field.name for field in fields(kind)):
         values = getattr(kind, name)

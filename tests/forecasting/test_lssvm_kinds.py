@@ -51,7 +51,7 @@ def only(plan, rows):
 
 
 @each_kind
-@pytest.mark.parametrize(("horizon", "delay"), [("1h", "0h"), ("2d", "3h")])
+@pytest.mark.parametrize(("horizon", "delay"), [pytest.param("1h", "0h", marks=pytest.mark.slow), ("2d", "3h")])
 def test_a_backtest_equals_live_forecasts_that_cannot_see_past_the_cutoff(name, keys, horizon, delay, tmp_path):
     origins = np.arange(N_TRAIN + 6, len(LOAD) - 100, 29)
     kind, fit, past, future = fitted(name, keys, horizon=horizon, delay=delay, origins=origins)
@@ -66,6 +66,7 @@ def test_a_backtest_equals_live_forecasts_that_cannot_see_past_the_cutoff(name, 
             assert_allclose(kind.predict(saved, hidden, only(plan, rows)), together[rows], atol=1e-4)
 
 
+@pytest.mark.slow
 @each_kind
 def test_it_beats_persistence_and_refits_to_the_same_model(name, keys):
     kind, fit, past, future = fitted(name, keys, origins=np.arange(N_TRAIN, len(LOAD), 48))

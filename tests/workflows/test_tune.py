@@ -60,6 +60,7 @@ def test_a_best_point_on_the_edge_is_warned_of(job, client, caplog):
     assert not tune(job(MODEL + ONE + space.replace("1e-6", "1e6")), client=client).edges
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["random", "halving", "pso", "cuckoo"])
 def test_every_method_comes_close_to_the_full_grid(method, job, client):
     space = "space = { C = { low = 1e-6, high = 1e4 }, n_landmarks = { low = 4, high = 16, points = 2 } }\n"
@@ -79,6 +80,7 @@ def test_the_readings_of_the_backtest_are_left_alone(job, client, tmp_path):
     assert_allclose(tune(job(text), client=client).ranking, tune(other, client=client).ranking)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
     [
