@@ -116,7 +116,8 @@ def test_a_cancelled_worker_job_is_replaced_and_the_forecasts_are_the_local_ones
 
 def test_workers_are_safe_adapt_to_the_work_and_are_relieved_before_their_wall_time(tmp_path, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
-    cluster, gate = cluster_file(tmp_path, WORKERS.format("min_jobs = 0\njobs = 2", 1)), tmp_path / "gate"
+    cluster = cluster_file(tmp_path, WORKERS.format("min_jobs = 0\njobs = 2", 1))
+    gate, last_gate = tmp_path / "gate", tmp_path / "last"
 
     def look(_):
         listening = [link.laddr for link in psutil.Process().net_connections() if link.status == "LISTEN"]
@@ -136,10 +137,14 @@ def test_workers_are_safe_adapt_to_the_work_and_are_relieved_before_their_wall_t
             until(lambda: len(ours()) > 2)
             runner.supplier.relief = 20 * 60
             assert first in ours()
-            until(lambda: len(ours()) == 2)
+            gate.touch()
+            assert results.result() == list(range(5))
+            results = threads.submit(runner.run, "s", partial(held, last_gate), [0])
+            until(lambda: len(ours()) == 1)
         finally:
             gate.touch()
-        assert results.result() == list(range(5))
+            last_gate.touch()
+        assert results.result() == [0]
 
 
 def test_the_wall_time_signal_requeues_a_run_that_then_resumes(trained, client, tmp_path):
