@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dkernel.errors import InputError as InputError
     from dkernel.errors import RunError as RunError
+    from dkernel.models.adaptive import AdaptiveRegressor as AdaptiveRegressor
     from dkernel.models.fixed_size import FixedSizeLSSVR as FixedSizeLSSVR
     from dkernel.models.lssvr import LSSVR as LSSVR
+    from dkernel.models.narx import NARX as NARX
     from dkernel.models.online_svr import OnlineSVR as OnlineSVR
     from dkernel.models.quantile import KernelQuantileRegressor as KernelQuantileRegressor
     from dkernel.models.reduced import ReducedLSSVR as ReducedLSSVR
     from dkernel.models.svr import SVR as SVR
+    from dkernel.models.toy import make_toy_load as make_toy_load
     from dkernel.store.dataset import open_store as open_store
     from dkernel.tuning.gram_search import GramSearchCV as GramSearchCV
     from dkernel.workflows.backtest import backtest as backtest
@@ -39,10 +42,17 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `dkernel --help` does not wait for scikit-learn and Dask.
 _HOMES = {
+    "AdaptiveRegressor": "models.adaptive",
     "FixedSizeLSSVR": "models.fixed_size",
     "GramSearchCV": "tuning.gram_search",
     "InputError": "errors",
+    "KernelQuantileRegressor": "models.quantile",
+    "LSSVR": "models.lssvr",
+    "NARX": "models.narx",
+    "OnlineSVR": "models.online_svr",
+    "ReducedLSSVR": "models.reduced",
     "RunError": "errors",
+    "SVR": "models.svr",
     "backtest": "workflows.backtest",
     "demo": "workflows.demo",
     "export": "workflows.export",
@@ -50,21 +60,17 @@ _HOMES = {
     "ingest": "workflows.ingest",
     "inspect": "workflows.inspect",
     "load_job": "workflows.job",
-    "open_store": "store.dataset",
-    "train": "workflows.train",
-    "LSSVR": "models.lssvr",
-    "SVR": "models.svr",
-    "ReducedLSSVR": "models.reduced",
-    "OnlineSVR": "models.online_svr",
-    "KernelQuantileRegressor": "models.quantile",
+    "make_toy_load": "models.toy",
     "nightly": "workflows.nightly",
-    "status": "workflows.status",
-    "rollback": "workflows.rollback",
-    "submit": "workflows.submit",
-    "tune": "workflows.tune",
-    "response": "workflows.response",
+    "open_store": "store.dataset",
     "profiles": "workflows.profiles",
     "report": "workflows.report",
+    "response": "workflows.response",
+    "rollback": "workflows.rollback",
+    "status": "workflows.status",
+    "submit": "workflows.submit",
+    "train": "workflows.train",
+    "tune": "workflows.tune",
 }
 _MODULES = ("kernels", "metrics", "plots")
 

@@ -131,6 +131,11 @@ class Online(Kind):
                 y[rows] = model.advance(kernel, self.max_samples, new, queries.X[rows], cutoffs[rows])[1]
         return queries.base + queries.unit * y
 
+    @property
+    def search_ranges(self) -> dict[str, tuple[float, float]]:
+        """The span of each parameter, which `dkernel tune` searches too when a job gives no space."""
+        return {name: self._range(name) for name in PARAMETERS}
+
     def _range(self, name: str) -> tuple[float, float]:
         setting = getattr(self, name)
         values = np.atleast_1d(_RANGES[self.inputs][name] if setting is None else setting)
@@ -174,7 +179,7 @@ class Online(Kind):
         kernel, table = from_spec(self.kernel), dict[str, list[Any]]()
         if parameters is None:
             search = partial(SEARCHES[self.search], population=self.population, generations=self.generations, rng=rng)
-            ranges = {name: self._range(name) for name in PARAMETERS}
+            ranges = self.search_ranges
             parameters, table = choose_parameters(kernel, self.max_samples, samples, self.validation, ranges, search)
         return {"model": vars(Model.fit(kernel, self.max_samples, samples, **parameters)), "search": table}
 
