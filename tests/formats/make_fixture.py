@@ -13,6 +13,7 @@ from dkernel.cluster.local import Local
 from dkernel.forecasting.kinds import KINDS
 from dkernel.forecasting.synthetic import generate_fleet
 from dkernel.store import manifest, versions
+from dkernel.workflows.sections.nightly import Nightly
 from tests.helpers import make_job, make_store
 
 COMMON = '[forecast]\nquantiles = [0.1, 0.9]\n[data]\ncovariates = ["temperature"]\n'
@@ -32,12 +33,12 @@ def main():
         for path in jobs:
             # Relative paths, so that the record holds no path of the machine that made it.
             paths = {"store": path.parent / "fleet.zarr", "output": path.parent / f"run-{path.stem}"}
-            job = dkernel.load_job(path).model_copy(update=paths)
+            job = dkernel.load_job(path).model_copy(update=paths | {"nightly": Nightly()})
             assert set(dkernel.train(job, client=client).statuses) == {"fitted"}, path
             dkernel.forecast(job, output=path.with_suffix(".csv"), client=client)
             for scratch in ("work", "runs"):
                 shutil.rmtree(job.output / scratch, ignore_errors=True)
-        shutil.make_archive(target, "zip")
+        shutil.make_archive(str(target), "zip")
 
 
 if __name__ == "__main__":
