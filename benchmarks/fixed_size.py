@@ -34,7 +34,7 @@ def peer(lengthscale: float = 6.0, C: float = 10.0) -> Pipeline:
     return make_pipeline(Nystroem(gamma=0.5 / lengthscale**2, n_components=LANDMARKS, random_state=0), Ridge(1 / C))
 
 
-def one_fit(X: np.ndarray, y: np.ndarray) -> None:
+def one_fit(name: str, X: np.ndarray, y: np.ndarray) -> None:
     train, test = (X[:ROWS], y[:ROWS]), (X[ROWS:], y[ROWS:])
     theirs = peer().fit(*train)
     for dtype in ("auto", "float64"):
@@ -43,8 +43,8 @@ def one_fit(X: np.ndarray, y: np.ndarray) -> None:
         ours.set_params(landmarks=theirs[0].components_).fit(*train)
         errors = [root_mean_squared_error(test[1], model.predict(test[0])) for model in (ours, theirs)]
         print(
-            f"one fit, dtype={dtype}: {slow / fast:.1f} times as fast ({fast * 1e3:.0f} ms, {slow * 1e3:.0f} ms; "
-            f"target 4), at {errors[0] / errors[1]:.4f} of the next year's RMSE on the same landmarks"
+            f"one fit, {name}, dtype={dtype}: {slow / fast:.1f} times as fast ({fast * 1e3:.0f} ms, {slow * 1e3:.0f} ms; "
+            f"target 4), at {errors[0] / errors[1]:.4f} of the held-out RMSE on the same landmarks"
         )
 
 
@@ -64,6 +64,8 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true", help="skip the search")
     inputs, target = problem()
     with threadpool_limits(1):
-        one_fit(inputs, target)
+        one_fit("real load", inputs, target)
+        noise = np.random.default_rng(0).normal(size=inputs.shape)
+        one_fit("independent inputs", noise, np.sin(noise[:, 0]) + noise[:, 1] * noise[:, 2])
         if not parser.parse_args().quick:
             search(inputs[:ROWS], target[:ROWS])

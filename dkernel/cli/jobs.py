@@ -8,6 +8,7 @@ from typer import Argument, Option
 import dkernel
 from dkernel.cli.display import cell, counts, progress_bars, say, show_table
 from dkernel.cli.options import Cluster, JobFile, Origin, Output, Workers
+from dkernel.errors import RunError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +31,8 @@ def train(job: JobFile, origin: Origin = None, cluster: Cluster = None, workers:
     with progress_bars() as progress:
         result = dkernel.train(job, origin=origin, cluster=cluster, workers=workers, progress=progress)
     _show_train(result)
+    if result.problem:
+        raise RunError(result.problem)
 
 
 def forecast(

@@ -53,7 +53,7 @@ class FixedSizeLSSVR(KernelRegressor):
     dtype : {"auto", "float64", "float32"}, default="auto"
         Precision of the kernel blocks, which are summed and solved in float64 either way. float32
         takes half the time. "auto" tries it from 10,000 rows on, and keeps the result only if
-        rounding moves the fit by about 1% of its residual or less; otherwise it uses float64.
+        rounding moves the fit by about 2% of its residual or less; otherwise it uses float64.
         Where rounding shows even in float64, a second pass whitens each block first.
     random_state : int, RandomState, Generator or None, default=0
 
@@ -149,7 +149,7 @@ class FixedSizeLSSVR(KernelRegressor):
 
         def scored(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
             grams = block_grams(basis, X, y, weights, edges)
-            return fold_errors(grams, fold_solutions(basis, grams, Cs, forward=forward)), np.sum(grams, axis=0)
+            return fold_errors(grams, fold_solutions(basis, grams, Cs, forward=forward)), sum(grams[1:], grams[0])
 
         errors, gram = scored(basis)
         # Rounding matters only if it may be why the next larger C lost.
@@ -163,8 +163,10 @@ class FixedSizeLSSVR(KernelRegressor):
     ) -> Expansion:
         if self.dtype == "auto" and n_rows >= _FLOAT32_FROM_ROWS:
             basis = self._basis(landmarks, level, np.float32)
-            if basis.may_resolve(weight, self.C) and basis.has_resolved(gram := gram_of(basis), self.C):
-                return _solved(basis, gram, self.C)
+            if basis.may_resolve(weight, self.C):
+                fit = basis.solve(gram := gram_of(basis), [self.C])
+                if basis.has_resolved(gram, self.C, fit, share=0.02):
+                    return basis.expansion(fit[:, 0])
         return _solved(*_resolved(self._basis(landmarks, level), gram_of, self.C), self.C)
 
     def _landmarks(self, X: np.ndarray | ChunkedRows) -> np.ndarray:

@@ -24,7 +24,7 @@ def fold_solutions(basis: Basis, grams: Sequence[np.ndarray], Cs: ArrayLike, *, 
     case the first block is never held out.
     """
     if not forward:
-        total = np.sum(grams, axis=0)
+        total = sum(grams[1:], grams[0])
         return {block: basis.solve(total - gram, Cs) for block, gram in enumerate(grams)}
     solutions, earlier = {}, np.zeros_like(grams[0])
     for block in range(1, len(grams)):

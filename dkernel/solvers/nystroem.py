@@ -18,7 +18,7 @@ from scipy.linalg import block_diag, lapack, solve_triangular
 from dkernel.kernels.base import Kernel, row_blocks
 from dkernel.solvers.ridge import ridge_path
 
-_LEADING_LANDMARKS = 32
+_LEADING_LANDMARKS = 31
 _NEAR_DEPENDENT = 0.01
 
 
@@ -94,15 +94,18 @@ class Basis:
         fill, total = self.kernel.against(self.landmarks), np.zeros((width, width))
         blocks = list(row_blocks(len(X), width, dtype.itemsize))
         buffer = np.empty(width * max((rows.stop - rows.start for rows in blocks), default=0), dtype)
-        product = np.empty((width, width), dtype)
+        product, spare = np.empty((width, width), dtype), np.empty_like(buffer)
+        k, removed = self.explained.shape[1], np.column_stack([self.explained, self.centre[:m]])
         for rows in blocks:
             inputs = X[rows].astype(dtype, copy=False)
             block = buffer[: width * len(inputs)].reshape(width, -1)
             fill(inputs, block[:m].T)
-            if k := self.explained.shape[1]:
-                block[:m] -= self.explained @ block[:k]
-            block[m:-2] = inputs.T[self.linear]
-            block[:-2] -= self.centre[:, None]
+            if k:
+                leading = np.vstack([block[:k], np.ones((1, len(inputs)), dtype)])
+                block[:m] -= np.matmul(removed, leading, out=spare[: m * len(inputs)].reshape(m, -1))
+            else:
+                block[:m] -= self.centre[:m, None]
+            np.subtract(inputs.T[self.linear], self.centre[m:, None], out=block[m:-2])
             block[-2], block[-1] = 1, y[rows] - self.level
             if weights is not None:
                 block *= np.sqrt(weights[rows], dtype=dtype)
@@ -121,12 +124,12 @@ class Basis:
         noise = (np.finfo(self.landmarks.dtype).eps * self.kernel.diag(self.landmarks).max()) ** 2
         return bool(pivot / C + weight * pivot**2 / m >= 0.01 * weight * (self._rounding * variance + noise))
 
-    def has_resolved(self, gram: np.ndarray, C: float) -> bool:
-        """After a pass: whether as much rounding again moves the fit by under 1% of its residual."""
-        fit, rougher = self.solve(gram, [C]), self.solve(self._floored(gram), [C])
+    def has_resolved(self, gram: np.ndarray, C: float, fit: np.ndarray | None = None, share: float = 0.01) -> bool:
+        """After a pass: whether as much rounding again moves the solution by under `share` of its residual."""
+        fit, rougher = self.solve(gram, [C]) if fit is None else fit, self.solve(self._floored(gram), [C])
         change, error = (fit - rougher)[:, 0], squared_errors(gram, fit)[0]
         is_measurable = error > 10 * self._rounding * gram[-1, -1]
-        return bool(is_measurable and change @ gram[:-1, :-1] @ change <= 0.01**2 * error)
+        return bool(is_measurable and change @ gram[:-1, :-1] @ change <= share**2 * error)
 
     @property
     def _rounding(self) -> float:

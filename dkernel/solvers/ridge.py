@@ -26,7 +26,8 @@ def ridge_path(normal: np.ndarray, moment: np.ndarray, root: np.ndarray, penalti
     inverse = _pseudo_inverse(normal[m:, m:])
     projection, free = inverse @ normal[m:, :m], inverse @ moment[m:]
     # np.dot, because matmul leaves BLAS for a slow loop when only the intercept is free.
-    reduced = normal[:m, :m] - np.dot(normal[:m, m:], projection)
+    reduced = np.dot(normal[:m, m:], projection)
+    np.subtract(normal[:m, :m], reduced, out=reduced)
     target = moment[:m] - normal[:m, m:] @ free
 
     solution = _by_cholesky(reduced, target, root, penalties) if len(penalties) < _FEW_PENALTIES else None
@@ -52,11 +53,12 @@ def _by_reduction(normal: np.ndarray, moment: np.ndarray, root: np.ndarray, pena
     """Whiten, then reduce to QTQᵀ with T tridiagonal: each penalty is then an O(m) solve.
 
     This is the first third of an eigendecomposition, and all of it that a shifted solve needs.
+    It overwrites `normal`.
     """
     m = len(root)
     if m == 1:
         return moment / (normal + penalties * root**2)
-    white, _ = lapack.dsygst(normal.T, root, lower=True)
+    white, _ = lapack.dsygst(normal.T, root, lower=True, overwrite_a=True)
     reflectors, diagonal, off, tau, _ = lapack.dsytrd(white, lower=True, lwork=32 * m, overwrite_a=True)
     reflectors = np.asfortranarray(reflectors[1:, :-1])
 
