@@ -29,17 +29,20 @@ def ridge(lengthscale: float, C: float) -> KernelRidge:
 
 
 def exact_grid(X: np.ndarray, y: np.ndarray) -> None:
-    search = GramSearchCV(LSSVR(fit_intercept=False), lengthscales=LENGTHSCALES, Cs=CS, n_folds=FOLDS)
+    # Both sides work a lengthscale at a time, so a short one and a long one stand for the ten.
+    sample = LENGTHSCALES[2::5]
+    search = GramSearchCV(LSSVR(fit_intercept=False), lengthscales=sample, Cs=CS, n_folds=FOLDS)
     fast = seconds(lambda: search.fit(X, y), repeats=1)[0]
-    # GridSearchCV is a fit and a score for each point and fold. The sample has each lengthscale, C and fold once.
+    # GridSearchCV is a fit and a score for each point and fold. Its sample has each C and fold once.
     start, worst = time.perf_counter(), 0.0
     for i, (train, test) in enumerate(KFold(FOLDS).split(X)):
-        j = 3 * i % len(CS)
-        error = mean_squared_error(y[test], ridge(LENGTHSCALES[i], CS[j]).fit(X[train], y[train]).predict(X[test]))
-        worst = max(worst, abs(search.mse_[i, j, i] / error - 1))
+        width, j = i % len(sample), 3 * i % len(CS)
+        error = mean_squared_error(y[test], ridge(sample[width], CS[j]).fit(X[train], y[train]).predict(X[test]))
+        worst = max(worst, abs(search.mse_[width, j, i] / error - 1))
     slow = (time.perf_counter() - start) * search.mse_.size / FOLDS
     print(
-        f"exact grid on {len(X):,} rows: {slow / fast:.1f} times as fast as GridSearchCV(KernelRidge) ({fast:.1f} s; "
+        f"exact grid on {len(X):,} rows, {len(sample)} of {len(LENGTHSCALES)} lengthscales: {slow / fast:.1f} times "
+        f"as fast as GridSearchCV(KernelRidge) ({fast:.1f} s; "
         f"{slow:.0f} s, scaled from {FOLDS} of its {search.mse_.size:,} fits; target 6); errors agree to {worst:.0e}"
     )
 
