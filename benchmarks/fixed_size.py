@@ -43,8 +43,9 @@ def one_fit(name: str, X: np.ndarray, y: np.ndarray) -> None:
         ours.set_params(landmarks=theirs[0].components_).fit(*train)
         errors = [root_mean_squared_error(test[1], model.predict(test[0])) for model in (ours, theirs)]
         print(
-            f"one fit, {name}, dtype={dtype}: {slow / fast:.1f} times as fast ({fast * 1e3:.0f} ms, {slow * 1e3:.0f} ms; "
-            f"target 4), at {errors[0] / errors[1]:.4f} of the held-out RMSE on the same landmarks"
+            f"one fit, {name}, dtype={dtype}: {slow / fast:.1f} times as fast "
+            f"({fast * 1e3:.0f} ms, {slow * 1e3:.0f} ms; target 4), "
+            f"at {errors[0] / errors[1]:.4f} of the held-out RMSE on the same landmarks"
         )
 
 
