@@ -16,6 +16,7 @@ from dkernel.forecasting.hierarchy import contributions
 from dkernel.forecasting.kinds.base import Kind, State
 from dkernel.forecasting.kinds.simple import Profile
 from dkernel.forecasting.meter import fit_meter, meter_hash, meter_rng, training_load
+from dkernel.forecasting.transform import Transform
 from dkernel.store.arrays import digest
 from dkernel.store.atomic import duplicate
 from dkernel.store.bundle import read_bundle, write_bundle
@@ -212,8 +213,11 @@ def _sample(stage: _Stage, n_rows: int, item: tuple[Path, LoadSlice, dict[str, i
     plan, readings, samples = stage.window.plan, stage.window.read(loads), []
     for meter, row in rows.items():
         load, unfit = training_load(readings[row], plan)
-        step = partial(stage.kind.sample, load, plan, n_rows, meter_rng(stage.seed, meter))
-        if not unfit and (sample := _early(stage, meter, step)) is not None:
+        if unfit:
+            continue
+        series = Transform.of(stage.kind.transform, load).forward(load)
+        step = partial(stage.kind.sample, series, plan, n_rows, meter_rng(stage.seed, meter))
+        if (sample := _early(stage, meter, step)) is not None:
             samples.append([meter, sample])
     write_bundle(path, samples)
 

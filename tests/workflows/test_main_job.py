@@ -7,6 +7,7 @@ from pandas.testing import assert_frame_equal
 from dkernel import InputError, backtest, forecast, train
 from dkernel.forecasting.kinds import KINDS
 from dkernel.forecasting.synthetic import generate_fleet
+from dkernel.store.bundle import read_bundle
 from tests.helpers import make_job, make_store
 
 ZONE = "Europe/London"
@@ -151,3 +152,12 @@ def test_a_job_that_does_not_fit_its_store_is_refused_before_any_work(store, tmp
     with pytest.raises(InputError, match=message):
         backtest(make_job(tmp_path, text, store))
     assert not (tmp_path / "run-job").exists()
+
+
+def test_a_transform_reaches_the_fleets_shared_model(fleet, client, tmp_path):
+    make_store(tmp_path, fleet.loads.iloc[:, :4])
+    slopes = []
+    for transform in ("none", "asinh"):
+        version = train(make_job(tmp_path, f'[model]\ntransform = "{transform}"', name=transform), client=client).path
+        slopes.append(read_bundle(next(version.glob("shared-*")))["model"]["slopes"])
+    assert not np.allclose(*slopes)
