@@ -26,7 +26,6 @@ from dkernel.store.versions import Version
 from dkernel.workflows.crashes import CrashGuard
 from dkernel.workflows.fleet import Batch, Fleet, Window
 from dkernel.workflows.job import Job
-from dkernel.workflows.model_bundles import read_models as read_models
 from dkernel.workflows.model_bundles import read_shared, write_models
 from dkernel.workflows.renewal import Earlier, Renewal, Renewed
 from dkernel.workflows.sums import GroupSums

@@ -21,8 +21,8 @@ from dkernel.forecasting.situation import SITUATION_DAYS
 from dkernel.store.bundle import read_bundle, write_bundle
 from dkernel.store.versions import Version
 from dkernel.workflows.blocks import Block, quantile_column
-from dkernel.workflows.fitting import read_models
 from dkernel.workflows.fleet import Batch, Fleet, Window
+from dkernel.workflows.model_bundles import read_models
 from dkernel.workflows.scenarios import scenario_paths, uncertain_covariates
 from dkernel.workflows.sums import GroupSums
 
