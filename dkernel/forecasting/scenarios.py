@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dkernel.forecasting.meter import Outlook
+from dkernel.forecasting.outlook import Outlook
 from dkernel.forecasting.plan import Plan
 
 _POOLED_DRAWS, _FEWEST_DRAWS = 1500, 25

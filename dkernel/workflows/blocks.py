@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dkernel.forecasting.meter import MODEL, SOURCES
+from dkernel.forecasting.outlook import MODEL, SOURCES
 from dkernel.timegrid import Grid
 from dkernel.workflows.tables import text_column, time_column
 

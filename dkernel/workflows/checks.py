@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dkernel.forecasting.meter import RECENT_DAYS
 from dkernel.forecasting.quality import flagged
+from dkernel.forecasting.recent import RECENT_DAYS
 from dkernel.store.manifest import TILE_METERS
 from dkernel.store.tiles import tile_width
 from dkernel.timegrid import DAY

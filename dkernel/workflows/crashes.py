@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self, TypeVar
 
-from dkernel.forecasting.meter import meter_hash
+from dkernel.forecasting.seeds import meter_hash
 
 T = TypeVar("T")
 

@@ -15,7 +15,8 @@ from dkernel.errors import InputError
 from dkernel.forecasting.hierarchy import contributions
 from dkernel.forecasting.kinds.base import Kind, State
 from dkernel.forecasting.kinds.simple import Profile
-from dkernel.forecasting.meter import fit_meter, meter_hash, meter_rng, training_load
+from dkernel.forecasting.meter import fit_meter, training_load
+from dkernel.forecasting.seeds import meter_hash, meter_rng
 from dkernel.forecasting.transform import Transform
 from dkernel.store.arrays import digest
 from dkernel.store.atomic import duplicate

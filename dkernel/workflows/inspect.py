@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dkernel.forecasting.meter import RECENT_DAYS
 from dkernel.forecasting.quality import flat_lines, runs, spikes
+from dkernel.forecasting.recent import RECENT_DAYS
 from dkernel.store.reader import Store
 from dkernel.timegrid import Span
 from dkernel.workflows.tables import table_path, write_tables

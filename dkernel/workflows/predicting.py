@@ -14,7 +14,8 @@ from dkernel.forecasting.baselines import BASELINES, baseline_forecasts
 from dkernel.forecasting.calibration import ANCHORS, TRACKED_DAYS
 from dkernel.forecasting.hierarchy import adjustments, contributions
 from dkernel.forecasting.kinds.base import Kind, State
-from dkernel.forecasting.meter import MODEL, SOURCES, MeterModel, Outlook, meter_outlook
+from dkernel.forecasting.meter import MeterModel
+from dkernel.forecasting.outlook import MODEL, SOURCES, Outlook, meter_outlook
 from dkernel.forecasting.rough import logistic_places, summed_width
 from dkernel.forecasting.scenarios import draw_levels, pooled, scenario_plans
 from dkernel.forecasting.situation import SITUATION_DAYS

@@ -12,7 +12,9 @@ from typing import Any, Self
 import numpy as np
 
 from dkernel.forecasting.kinds.base import Kind, State
-from dkernel.forecasting.meter import MeterModel, fit_meter, forecast_meter, meter_hash, meter_rng
+from dkernel.forecasting.meter import MeterModel, fit_meter
+from dkernel.forecasting.outlook import meter_outlook
+from dkernel.forecasting.seeds import meter_hash, meter_rng
 from dkernel.store.bundle import read_bundle
 from dkernel.store.versions import Version
 from dkernel.timegrid import DAY
@@ -150,7 +152,7 @@ class Renewal:
         known = ~np.isnan(recent[plan.target])
         if known.sum() < _FEWEST_COMPARED:
             return np.empty(0)
-        forecast = forecast_meter(kind, model, recent, plan, shared, np.zeros((2, plan.clock.grid.slots)))[0]
+        forecast = meter_outlook(kind, model, recent, plan, shared, np.zeros((2, plan.clock.grid.slots))).forecast
         return (forecast - recent[plan.target])[known]
 
     def _watch(self, old: MeterModel, health: dict[str, Any], errors: np.ndarray) -> tuple[dict[str, Any], bool]:

@@ -16,7 +16,8 @@ from dkernel.cluster.runner import Progress, Runner
 from dkernel.errors import InputError
 from dkernel.forecasting.hierarchy import contributions
 from dkernel.forecasting.kinds.simple import Profile
-from dkernel.forecasting.meter import fit_meter, meter_rng
+from dkernel.forecasting.meter import fit_meter
+from dkernel.forecasting.seeds import meter_rng
 from dkernel.store.atomic import discard, write_json
 from dkernel.store.bundle import read_bundle, write_bundle
 from dkernel.timegrid import Span

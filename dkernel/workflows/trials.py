@@ -13,9 +13,11 @@ from dkernel.cluster.runner import Runner
 from dkernel.errors import InputError
 from dkernel.forecasting.kinds import kind_class
 from dkernel.forecasting.kinds.base import Kind, State, TooFewReadings
-from dkernel.forecasting.meter import fit_meter, forecast_meter, meter_rng, training_load
+from dkernel.forecasting.meter import fit_meter, training_load
+from dkernel.forecasting.outlook import meter_outlook
 from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.rolling import over_folds, rolling_folds, squared_error
+from dkernel.forecasting.seeds import meter_rng
 from dkernel.forecasting.transform import Transform
 from dkernel.store.tiles import LoadSlice
 from dkernel.tuning.spaces import Point
@@ -169,7 +171,7 @@ def _score(
                     return errors * np.nan, np.nan, model.error
                 if model.state is not None:
                     profile = np.zeros((2, plan.clock.grid.slots))
-                    forecast = forecast_meter(kind, model, load, future, shared[fold], profile)[0]
+                    forecast = meter_outlook(kind, model, load, future, shared[fold], profile).forecast
                     errors[0, fold] = squared_error(forecast, load, future)
     except TooFewReadings:
         pass

@@ -17,7 +17,7 @@ from distributed import Client
 
 from dkernel.cluster.runner import Progress
 from dkernel.errors import InputError, RunError, suggest
-from dkernel.forecasting.meter import meter_hash
+from dkernel.forecasting.seeds import meter_hash
 from dkernel.store.manifest import CHUNK_METERS
 from dkernel.tuning.searches import SWARMS, random_points, successive_halving, swarm_search
 from dkernel.tuning.spaces import Choice, Point, Range, Space, dimension, grid_points, is_number

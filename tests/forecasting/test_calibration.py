@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dkernel.forecasting.kinds.auto import Auto
 from dkernel.forecasting.kinds.quantile import Quantile
 from dkernel.forecasting.kinds.simple import Profile
-from dkernel.forecasting.meter import fit_meter, meter_outlook, meter_rng
+from dkernel.forecasting.meter import fit_meter
+from dkernel.forecasting.outlook import meter_outlook
+from dkernel.forecasting.seeds import meter_rng
 from dkernel.forecasting.transform import Transform
 from dkernel.metrics import coverage
 from tests.helpers import make_plans

@@ -6,8 +6,10 @@ from numpy.testing import assert_allclose
 
 from dkernel.forecasting.baselines import baseline_forecasts
 from dkernel.forecasting.kinds.auto import Auto
-from dkernel.forecasting.meter import SOURCES, fit_meter, forecast_meter, meter_rng
+from dkernel.forecasting.meter import fit_meter
 from dkernel.forecasting.metrics import skill
+from dkernel.forecasting.outlook import SOURCES, meter_outlook
+from dkernel.forecasting.seeds import meter_rng
 from dkernel.forecasting.synthetic import generate_fleet
 from tests.helpers import make_plans
 
@@ -19,7 +21,7 @@ AGE = (N_TRAIN - np.arange(len(HOME))) / 48
 def run(load, kind=None, **options):
     kind, (past, future) = kind or Auto(), make_plans(FLEET.loads.index, N_TRAIN, **options)
     model = fit_meter(kind, load[:N_TRAIN], past, meter_rng(0, "a"), {})
-    forecast, source, _ = forecast_meter(kind, model, load, future, {}, np.full((2, 48), 9.0))
+    forecast, source, *_ = meter_outlook(kind, model, load, future, {}, np.full((2, 48), 9.0))
     return forecast, {SOURCES[i] for i in source}, model, future
 
 

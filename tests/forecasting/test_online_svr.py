@@ -11,8 +11,8 @@ from dkernel.forecasting.baselines import baseline_forecasts
 from dkernel.forecasting.kinds.direct import Scaling
 from dkernel.forecasting.kinds.online_inputs import lag_vectors
 from dkernel.forecasting.kinds.online_svr import Online
-from dkernel.forecasting.meter import meter_rng
 from dkernel.forecasting.metrics import skill
+from dkernel.forecasting.seeds import meter_rng
 from dkernel.forecasting.synthetic import generate_fleet
 from dkernel.store.bundle import read_bundle, write_bundle
 from dkernel.store.versions import Versions

@@ -5,7 +5,8 @@ from functools import partial
 
 import pandas as pd
 
-from dkernel.forecasting.meter import RECENT_DAYS, SOURCES
+from dkernel.forecasting.outlook import SOURCES
+from dkernel.forecasting.recent import RECENT_DAYS
 from dkernel.plots.forecasts import fan
 from dkernel.plots.page import Page
 from dkernel.timegrid import Span

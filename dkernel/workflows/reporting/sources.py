@@ -10,8 +10,8 @@ import pyarrow.parquet
 
 from dkernel.errors import InputError
 from dkernel.forecasting.hierarchy import TOTAL
-from dkernel.forecasting.meter import RECENT_DAYS
 from dkernel.forecasting.quality import flagged
+from dkernel.forecasting.recent import RECENT_DAYS
 from dkernel.store.versions import Version, Versions
 from dkernel.workflows.fleet import Fleet
 from dkernel.workflows.tables import read_table

@@ -1,0 +1,130 @@
+"""Forecasting one series so that it always gets a forecast, and a stated source."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkernel.forecasting.calibration import Calibration
+from dkernel.forecasting.held_out import track_record
+from dkernel.forecasting.kinds.base import Kind, State
+from dkernel.forecasting.meter import MeterModel
+from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.profile import profile_cells, recent_profile
+from dkernel.forecasting.recent import Recent
+from dkernel.forecasting.rough import rough_quantiles
+from dkernel.forecasting.transform import Transform
+
+MODEL = "model"
+SOURCES = (
+    MODEL,
+    "profile:new",
+    "profile:short",
+    "profile:flat",
+    "profile:failed",
+    "profile:stale",
+    "constant:flat",
+    "fleet:new",
+    "sum",
+)
+"""Where a forecast came from. In outputs, "model" is replaced by the name of the kind."""
+
+_NO_LEVELS = np.empty(0)
+_EVEN_LEVELS = (np.arange(50) + 0.5) / 50
+
+
+class Outlook(NamedTuple):
+    """One series' forecasts, with a column for each row of a plan.
+
+    Attributes
+    ----------
+    forecast : ndarray
+        Finite.
+    source : ndarray
+        Indices into `SOURCES`.
+    floor : ndarray
+        The least that the series may be: zero, unless it has exported lately.
+    quantiles : ndarray of shape (n_levels, n_rows)
+        Finite, and rising with the level.
+    """
+
+    forecast: np.ndarray
+    source: np.ndarray
+    floor: np.ndarray
+    quantiles: np.ndarray
+
+
+def meter_outlook(
+    kind: Kind,
+    model: MeterModel,
+    load: np.ndarray,
+    plan: Plan,
+    shared: dict[str, State],
+    fleet_profile: np.ndarray,
+    levels: np.ndarray = _NO_LEVELS,
+    *,
+    track: bool = True,
+) -> Outlook:
+    """Forecast each row of `plan`, and its quantiles at `levels`, falling back where the model cannot.
+
+    With `track`, the model's record since it was fitted corrects the quantiles.
+    """
+    recent = Recent(load, plan)
+    forecast, quantiles = np.full(len(plan), np.nan), np.full((len(levels), len(plan)), np.nan)
+    source = np.full(len(plan), SOURCES.index(MODEL), np.int8)
+    if model.state is not None and not recent.is_stale.all():
+        forecast, quantiles = _predict(kind, model, load, plan, shared, levels, track)
+
+    def fall_back(values: np.ndarray, name: str) -> None:
+        rows = ~np.isfinite(forecast) & np.isfinite(values)
+        forecast[rows], source[rows] = values[rows], SOURCES.index(name)
+
+    forecast[recent.is_stale | recent.is_flat] = np.nan
+    fall_back(np.where(recent.is_flat, recent.low, np.nan), "constant:flat")
+    if not np.isfinite(forecast).all():
+        cells = profile_cells(plan.clock)[plan.target]
+        own = recent_profile(load, plan)
+        own = np.where(np.isnan(own), recent.mean if model.profile is None else model.profile.flat[cells], own)
+        fall_back(np.where(recent.is_stale, own, np.nan), "profile:stale")
+        fall_back(own, f"profile:{'failed' if model.status == 'fitted' else model.status}")
+        fall_back(fleet_profile.flat[cells], "fleet:new")
+    exports = recent.exports | (recent.is_stale & (forecast < 0)) | (kind.transform == "asinh")
+    floor = np.where(exports | (model.profile is not None and model.profile.min() < 0), -np.inf, 0.0)
+    rough = (source != SOURCES.index(MODEL)) | ~np.isfinite(quantiles).all(axis=0)
+    if len(levels) and rough.any():
+        quantiles = np.where(rough, rough_quantiles(load, forecast, plan, model.scatter, levels), quantiles)
+        quantiles = np.where(recent.is_flat, forecast, quantiles)
+    return Outlook(np.maximum(forecast, floor), source, floor, np.maximum(quantiles, floor))
+
+
+def _predict(
+    kind: Kind,
+    model: MeterModel,
+    load: np.ndarray,
+    plan: Plan,
+    shared: dict[str, State],
+    levels: np.ndarray,
+    track: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The model's forecasts and quantiles, with NaN where it has none."""
+    state, transform = shared[model.shared] if model.shared else None, Transform(**model.transform)
+    quantiles = np.full((len(levels), len(plan)), np.nan)
+    try:
+        with np.errstate(all="ignore"):
+            series = transform.forward(load)
+            if kind.has_quantiles:
+                values = transform.inverse(
+                    kind.predict_quantiles(model.state or {}, series, plan, np.append(0.5, levels))
+                )
+                return values[0], values[1:]
+            forecast = np.array(kind.predict(model.state or {}, series, plan, state), dtype=np.float64)
+            wanted = np.append(levels, _EVEN_LEVELS if model.transform else [])
+            if not (model.calibration and len(wanted)):
+                return transform.inverse(forecast), quantiles
+            past, record = plan.derived(track_record, model.stop) if track else None, None
+            if past is not None and len(past):
+                record = kind.predict(model.state or {}, series, past, state), past
+            values = Calibration(**model.calibration).quantiles(series, forecast, plan, wanted, record)
+            values = transform.inverse(values)
+            return values[len(levels) :].mean(axis=0) if model.transform else forecast, values[: len(levels)]
+    except Exception:  # The rows fall back, and their source says that the model failed.
+        return np.full(len(plan), np.nan), quantiles
