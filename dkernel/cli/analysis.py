@@ -1,6 +1,5 @@
 """The commands that explain a fleet: response, profiles and report."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -20,13 +19,13 @@ _MOST_ROWS_SHOWN = 20
 def response(
     job: JobFile,
     origin: Annotated[
-        str | None, Option(metavar="TIME", help="Study the readings up to this time, and the flexibility after it.")
+        str | None, Option(metavar="TIME", help="Use the readings up to this time, and add the next day's flexibility.")
     ] = None,
     output: Output = None,
     cluster: Cluster = None,
     workers: Workers = None,
 ) -> None:
-    """Measure how load follows a covariate such as price or temperature."""
+    """Measure how load follows a covariate, such as price."""
     with progress_bars() as progress:
         result = dkernel.response(
             job, origin=origin, output=output, cluster=cluster, workers=workers, progress=progress
@@ -53,7 +52,9 @@ def profiles(
 
 def report(
     job: JobFile,
-    output: Annotated[Path | None, Option(metavar="FILE", help="Write to this .html file.")] = None,
+    output: Annotated[
+        Path | None, Option(metavar="FILE", help="The .html file. [default: report.html in the job's output]")
+    ] = None,
 ) -> None:
     """Write one self-contained HTML file of the job's results."""
     result = dkernel.report(job, output)
@@ -71,6 +72,7 @@ def _show_response(result: "ResponseResult") -> None:
         say(f"Mean change of the load of {name} while {result.variable} is changed for {result.duration}")
         rows = table[table["meter"] == name].drop(columns="meter")
         show_table(["change", "effect", "90% low", "90% high", "spread"], rows.itertuples(index=False))
+        # The rebound is NaN where it could not be measured.
         if not fitted.loc[name, "detectable"]:
             say(f"No response of {name} to {result.variable} is detectable.")
         elif rebound >= 0:
@@ -101,6 +103,3 @@ def _show_profiles(result: "ProfilesResult") -> None:
     if result.comparison is not None:
         show_table(["backtest of the total", "MAE", "RMSE"], result.comparison[["mae", "rmse"]].itertuples())
     say(f"Wrote {result.path}")
-
-
-COMMANDS: tuple[Callable[..., None], ...] = (response, profiles, report)

@@ -19,9 +19,14 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     jobs.train,
     jobs.forecast,
     jobs.backtest,
-    *tune.COMMANDS,
-    *operations.COMMANDS,
-    *analysis.COMMANDS,
+    tune.tune,
+    operations.nightly,
+    operations.status,
+    operations.rollback,
+    analysis.response,
+    analysis.profiles,
+    analysis.report,
+    operations.submit,
 )
 for command in _COMMANDS:
     app.command()(command)
@@ -35,7 +40,7 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def _start(
-    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the release.")] = False,
 ) -> None:
     """Electricity load forecasting with kernel methods. Start with `dkernel demo`."""
     handler = logging.StreamHandler()

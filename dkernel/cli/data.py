@@ -19,39 +19,53 @@ _MOST_METERS_SHOWN = 20
 
 def ingest(
     files: Annotated[
-        list[Path],
-        Argument(metavar="FILE...", help="CSV, xlsx, Parquet or NEM12 files; archives, folders or patterns."),
+        list[Path], Argument(metavar="FILE", help="CSV, xlsx, Parquet or NEM12 files; archives, folders or patterns.")
     ],
-    store: Annotated[Path, Option(help="The store's folder; created if need be.")],
+    store: Annotated[Path, Option(metavar="FOLDER", help="The store, such as fleet.zarr; created if need be.")],
     role: Annotated[Literal["load", "covariates", "meters"], Option("--as", help="What the files hold.")] = "load",
     timezone: Annotated[
         str | None,
-        Option(help="Zone of times without an offset, and of a new store. [default: the store's, or UTC]"),
+        Option(
+            metavar="ZONE",
+            help="Such as Europe/London: the zone of a new store, and of times without an offset. "
+            "[default: the headings', the store's, or UTC]",
+        ),
+    ] = None,
+    clock: Annotated[
+        str | None, Option(metavar="ZONE", help="The zone of times without an offset, where it is not the store's.")
     ] = None,
     stamps: Annotated[
         Literal["start", "end"] | None,
         Option(help="Which end of its interval a time marks. [default: as the headings say, or start]"),
     ] = None,
-    time_column: Annotated[str | None, Option(help="The column with the times.")] = None,
-    meter_column: Annotated[str | None, Option(help="The column with the meter ids, in a long table.")] = None,
-    value_column: Annotated[str | None, Option(help="The column with the values.")] = None,
+    time_column: Annotated[str | None, Option(metavar="NAME", help="The column with the times.")] = None,
+    meter_column: Annotated[str | None, Option(metavar="NAME", help="The column with the meter ids.")] = None,
+    value_column: Annotated[str | None, Option(metavar="NAME", help="The column with the values.")] = None,
+    meter: Annotated[
+        str | None, Option(metavar="NAME", help="The name of a file's one series; {file} is the file's name.")
+    ] = None,
     dayfirst: Annotated[bool | None, Option(help="Whether 01/02/2024 is in February.")] = None,
-    unit: Annotated[str | None, Option(help="Unit of files that state none, and of a new store, such as kWh.")] = None,
+    decimal: Annotated[Literal[".", ","] | None, Option(help="The decimal mark.")] = None,
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="The code page of text that is not Unicode. [default: cp1252]")
+    ] = None,
+    unit: Annotated[
+        str | None, Option(metavar="NAME", help="Such as kWh: the unit of a new store, and of files that state none.")
+    ] = None,
     step: Annotated[
-        str | None, Option(help="The length of an interval, such as 30min; finer readings are converted.")
+        str | None,
+        Option(metavar="LENGTH", help="Such as 30min: the step of a new store, or else that of the files."),
     ] = None,
     fill: Annotated[
         Literal["linear", "hold"] | None,
-        Option(
-            help="Between a covariate's values: interpolate (weather), or hold the last (prices). [default: linear]"
-        ),
+        Option(help="Between a covariate's values: interpolate (weather), or hold (prices). [default: linear]"),
     ] = None,
-    clock: Annotated[str | None, Option(help="Zone of times without an offset, where it is not the store's.")] = None,
-    meter: Annotated[str | None, Option(help="The name of a file's one series; {file} is the file's name.")] = None,
-    decimal: Annotated[Literal[".", ","] | None, Option(help="The decimal mark.")] = None,
-    encoding: Annotated[str | None, Option(help="The code page of text that is not Unicode, such as cp1251.")] = None,
 ) -> None:
-    """Add files to a store: all of them, or none. Safe to repeat."""
+    """Add files to a store: all of them, or none.
+
+    It works out each file's layout, and says what it understood. The options are for what it
+    cannot work out. It is safe to repeat, and a new value replaces the stored one.
+    """
     result = dkernel.ingest(
         files,
         store,

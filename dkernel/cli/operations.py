@@ -2,12 +2,12 @@
 
 import json
 import sys
-from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
+from typer.core import TyperGroup
 
 import dkernel
 from dkernel.cli.display import cell, counts, progress_bars, say, show_table
@@ -18,9 +18,14 @@ _MOST_ROWS_SHOWN = 15
 
 
 def nightly(job: JobFile, origin: Origin = None, cluster: Cluster = None, workers: Workers = None) -> None:
-    """Ingest the inbox, retrain, gate, publish, forecast and report."""
+    """Ingest the inbox, retrain, gate, publish, forecast and report.
+
+    New files arrive in the folder "inbox" beside the job file, unless [nightly] names another.
+    """
     with progress_bars() as progress:
         result = dkernel.nightly(job, origin=origin, cluster=cluster, workers=workers, progress=progress)
+    if not (inbox := dkernel.load_job(job).nightly.inbox).is_dir():
+        say(f"There is no inbox. Files that are put in {inbox} will be ingested.")
     if result.changed:
         _show_night(result.summary)
     else:
@@ -60,24 +65,42 @@ def status(job: JobFile, as_json: Annotated[bool, Option("--json", help="Print a
 
 def rollback(
     job: JobFile,
-    version: Annotated[str | None, Argument(metavar="[VERSION]", help="[default: the one before the current]")] = None,
+    version: Annotated[
+        str | None, Argument(metavar="VERSION", help="Such as v0007 or 7. [default: the one before the current]")
+    ] = None,
 ) -> None:
-    """Make an earlier model version the current one."""
+    """Make an earlier model version the current one.
+
+    It deletes nothing, so naming the later version undoes it.
+    """
     say(f"Version {dkernel.rollback(job, version)} is now current. `dkernel forecast` forecasts from it.")
 
 
 def submit(
-    command: Annotated[str, Argument(metavar="COMMAND", help="Such as train or nightly.")],
+    context: Context,
+    command: Annotated[str, Argument(metavar="COMMAND", help="Any command that takes a job file, such as train.")],
     job: JobFile,
-    cluster: Annotated[Path, Option(metavar="FILE", help="The cluster file.")],
-    arguments: Annotated[list[str] | None, Argument(metavar="[-- FLAGS]", help="Flags of the command itself.")] = None,
+    cluster: Annotated[Path, Option(metavar="FILE", help="The cluster file (TOML): what to ask SLURM for.")],
+    arguments: Annotated[
+        list[str] | None, Argument(metavar="-- FLAGS", help="The command's own, as in -- --output tomorrow.csv")
+    ] = None,
     dry_run: Annotated[bool, Option("--dry-run", help="Print the batch script, and submit nothing.")] = False,
     wait: Annotated[bool, Option("--wait", help="Wait for the job, and exit with its status.")] = False,
     daily: Annotated[str | None, Option(metavar="HH:MM", help="Run each day at this time, without overlap.")] = None,
 ) -> None:
-    """Run a command as a SLURM batch job."""
+    """Run a command as a SLURM batch job.
+
+    A cluster file for 16 CPUs of one node:
+
+    \b
+    kind = "allocation"
+    cpus = 16
+    [sbatch]
+    time = "02:00:00"
+    """
     if wait and daily:
         raise InputError("A daily job never ends, so it cannot be waited for. Drop --wait or --daily.")
+    _check_flags(context, command, [str(job), *(arguments or ())])
     submission = dkernel.submit(command, job, cluster=cluster, arguments=arguments or (), daily=daily, dry_run=dry_run)
     if dry_run:
         print(submission.script, end="")
@@ -91,6 +114,13 @@ def submit(
         if code := submission.wait():
             print(f"dkernel: Job {submission.job_id} ended with status {code}. See its log.", file=sys.stderr)
             raise Exit(code)
+
+
+def _check_flags(context: Context, name: str, arguments: list[str]) -> None:
+    """Refuse a mistyped flag now, and not after hours in the queue."""
+    root = context.find_root()
+    if len(arguments) > 1 and (command := cast(TyperGroup, root.command).get_command(root, name)):
+        command.make_context(name, arguments, parent=root)
 
 
 def _show_night(summary: dict[str, Any]) -> None:
@@ -118,6 +148,3 @@ def _show_failures(failures: dict[str, str]) -> None:
         say(f"Meters that failed in the current version: {len(failures):,}")
     for meter, reason in list(failures.items())[:_MOST_ROWS_SHOWN]:
         say(f"  {meter}: {reason}")
-
-
-COMMANDS: tuple[Callable[..., None], ...] = (nightly, status, rollback, submit)

@@ -1,6 +1,5 @@
-"""The command tune."""
+"""The command that searches hyper-parameters: tune."""
 
-from collections.abc import Callable
 from typing import Annotated
 
 from typer import Option
@@ -20,7 +19,10 @@ Until = Annotated[
 def tune(
     job: JobFile, origin: Until = None, output: Output = None, cluster: Cluster = None, workers: Workers = None
 ) -> None:
-    """Search hyper-parameters across the cluster, and write the full table."""
+    """Search hyper-parameters, and write every score.
+
+    It publishes nothing: copy what it finds into [model].
+    """
     with progress_bars() as progress:
         result = dkernel.tune(job, origin=origin, output=output, cluster=cluster, workers=workers, progress=progress)
     ranking, count = result.ranking, len(result.meters)
@@ -28,6 +30,3 @@ def tune(
     show_table(list(ranking.columns), ranking.head(_POINTS_SHOWN).itertuples(index=False))
     say("loss: the RMSE over the load's standard deviation, averaged over the meters.")
     say(f"Wrote {result.path}")
-
-
-COMMANDS: tuple[Callable[..., None], ...] = (tune,)

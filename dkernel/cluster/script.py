@@ -34,18 +34,24 @@ def batch_script(options: SbatchOptions, lines: Iterable[str]) -> Script:
 
 
 def command_script(
-    command: Sequence[str], folder: Path, options: SbatchOptions, prologue: Sequence[str], requeues: int
+    command: Sequence[str],
+    folder: Path,
+    options: SbatchOptions,
+    prologue: Sequence[str],
+    requeues: int,
+    daily: str | None = None,
 ) -> Script:
     """A script that runs `command` in `folder`, and goes back into the queue as its wall time nears.
 
-    With the option ``dependency="singleton"`` and a time of day to ``begin`` at, it runs daily.
+    Given a time of day such as "02:30" as `daily`, it runs then each day, one run at a time.
     """
     limit = slurm.seconds(options.get("time"))
     warning = min(limit // 4, _LONGEST_WARNING) if limit else _LONGEST_WARNING
     requeue: SbatchOptions = {"requeue": True, "signal": f"B:USR1@{max(warning, 1)}"} if requeues else {}
     options = options | requeue | {"open-mode": "append"}
     lines = []
-    if options.get("dependency") == "singleton" and "begin" in options:
+    if daily:
+        options |= {"begin": daily.zfill(5), "dependency": "singleton"}
         unset = " ".join(f"-u {name}" for name in slurm.INHERITED)
         again = shlex.join(["sbatch", *_split(options)[1]])
         lines += [

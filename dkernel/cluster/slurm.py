@@ -50,9 +50,9 @@ def queued(name: str) -> dict[str, Queued]:
     return {job: Queued(state == "RUNNING", seconds(used) or 0, reason) for job, state, used, reason in rows}
 
 
-def cancel(*jobs: str) -> None:
-    """Cancel jobs by id."""
-    _call("scancel", "--quiet", *jobs)
+def cancel(job: str) -> None:
+    """Cancel a job by its id."""
+    _call("scancel", "--quiet", job)
 
 
 def cancel_named(name: str) -> None:

@@ -4,7 +4,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,11 @@ ClusterFile = str | PathLike[str]
 
 _KINDS: dict[str, type[Cluster]] = {"local": Local, "scheduler": Existing, "slurm": JobQueue, "allocation": Allocation}
 _PATH_KEYS = ("scheduler_file", "tls_ca_file", "tls_cert", "tls_key", "shared_temp_directory", "log_directory")
+# Options that newcomers write at the top of the file, and the tables that take them.
+_TABLE_OF = {
+    **dict.fromkeys(("partition", "account", "qos", "time", "mem"), "sbatch"),
+    **dict.fromkeys(("cores", "memory", "queue", "walltime"), "jobqueue"),
+}
 
 
 @contextmanager
@@ -53,9 +58,20 @@ def load_cluster(path: Path) -> Cluster:
     try:
         if kind not in _KINDS:
             raise InputError(f"There is no cluster kind {kind!r}. {suggest(kind, _KINDS)}")
+        _check_placement(values, kind)
         return build(_KINDS[kind], _anchored(values, path.absolute().parent))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _check_placement(values: dict[str, Any], kind: str) -> None:
+    """Say where a key belongs, if it is that of another kind or of a table."""
+    keys = {name: {field.name for field in fields(cls)} for name, cls in _KINDS.items()}
+    for key in sorted(values.keys() - keys[kind]):
+        if _TABLE_OF.get(key) in keys[kind]:
+            raise InputError(f"Unknown key {key!r}. It belongs under [{_TABLE_OF[key]}].")
+        if owner := next((name for name in keys if key in keys[name]), None):
+            raise InputError(f'Unknown key {key!r} for a cluster of kind "{kind}". It goes with kind = "{owner}".')
 
 
 def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:

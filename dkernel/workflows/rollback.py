@@ -1,5 +1,7 @@
 """`dkernel rollback`: make another model version the current one."""
 
+from itertools import takewhile
+
 from dkernel.errors import InputError
 from dkernel.store.lock import locked
 from dkernel.store.versions import Versions
@@ -22,8 +24,8 @@ def rollback(job: JobLike, version: str | int | None = None) -> str:
         raise InputError(f"There is no model in {output} yet, so there is nothing to go back to.")
     with locked(output, "rollback"):
         if version is None:
-            current = versions.current_name() or ""
-            earlier = [name for name in versions.names() if (len(name), name) < (len(current), current)]
+            current = versions.current_name()
+            earlier = list(takewhile(lambda name: name != current, versions.names()))
             if not earlier:
                 raise InputError(f"{current} is the oldest version that is kept, so there is nothing to go back to.")
             version = earlier[-1]

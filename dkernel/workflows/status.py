@@ -68,6 +68,6 @@ def _describe(version: Version) -> dict[str, Any]:
         "seed": record["job"]["seed"],
         "packages": record["packages"],
         "statuses": record["statuses"],
-        "outcomes": record.get("outcomes", {}),
+        "outcomes": record["outcomes"],
         "failed": len(record["failures"]),
     }

@@ -77,6 +77,8 @@ def submit(
         raise InputError(f"{command!r} is not a command that runs a job file. {suggest(command, _COMMANDS)}")
     if daily is not None and not re.fullmatch(r"([01]?[0-9]|2[0-3]):[0-5][0-9]", daily):
         raise InputError(f"--daily must be a time of day such as 02:30, got {daily!r}.")
+    if chosen := {argument.partition("=")[0] for argument in arguments} & {"--cluster", "--workers"}:
+        raise InputError(f"The cluster file chooses the workers of a submitted command. Drop {min(chosen)} after --.")
     job_file, cluster_file = Path(job).absolute(), Path(cluster).absolute()
     logs, spec = load_job(job_file).output / "logs", load_cluster(cluster_file)
 
@@ -85,11 +87,9 @@ def submit(
     name = str(spec.job_options.get("job-name", f"dkernel-{command}-{label}"))
     name += f"-daily-{digest(str(job_file.resolve()), command)[:6]}" if daily else ""
     options = spec.job_options | {"job-name": name, "output": slurm.log_pattern(logs, command)}
-    if daily:
-        options |= {"begin": daily.zfill(5), "dependency": "singleton"}
     words = [sys.executable, "-m", "dkernel", command, str(job_file), *arguments]
     words += ["--cluster", str(cluster_file)] if command in _ON_A_CLUSTER else []
-    script = command_script(words, Path.cwd(), options, spec.prologue, spec.requeues)
+    script = command_script(words, Path.cwd(), options, spec.prologue, spec.requeues, daily)
     if dry_run:
         return Submission(script.text, name)
 

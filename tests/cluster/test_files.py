@@ -41,6 +41,9 @@ def test_every_shipped_cluster_file_gives_a_sound_script_and_a_dry_run_writes_no
     [
         ('kind = "slurn"', "Did you mean 'slurm'"),
         ('kind = "allocation"\nnode = 2', "Did you mean 'nodes'"),
+        ("cpus = 8", 'It goes with kind = "allocation"'),
+        ('kind = "allocation"\npartition = "short"', r"It belongs under \[sbatch\]"),
+        ('kind = "slurm"\ncores = 8', r"It belongs under \[jobqueue\]"),
         ('kind = "allocation"\ncpus = 0', "cpus must be at least 1"),
         ('kind = "allocation"\n[sbatch]\nntasks = 4', "follows from nodes and cpus"),
         ('[sbatch]\noutput = "x"', "Remove it"),
