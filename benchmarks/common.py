@@ -8,6 +8,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+FLEET_JOB = """
+store = "fleet.zarr"
+output = "run"
+
+[data]
+covariates = ["temperature"]
+holidays = "GB-ENG"
+total = true
+"""
+
 
 def data_folder() -> Path:
     """The folder of public data sets."""

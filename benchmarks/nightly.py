@@ -16,13 +16,12 @@ import numpy as np
 import psutil
 
 import dkernel
-from benchmarks.common import scaled_fleet
+from benchmarks.common import FLEET_JOB, scaled_fleet
 from dkernel.cluster.local import Local
 
 T = TypeVar("T")
 
 TARGET = 1 / 3
-JOB = 'store = "fleet.zarr"\noutput = "run"\n[data]\ncovariates = ["temperature"]\nholidays = "GB-ENG"\ntotal = true\n'
 
 
 def cost(step: Callable[[], T]) -> tuple[np.ndarray, T]:
@@ -46,7 +45,7 @@ def main() -> None:
         for role, table in {"load": loads.iloc[:stop], "covariates": weather}.items():
             table.to_parquet(folder / "history.parquet")
             dkernel.ingest(folder / "history.parquet", folder / "fleet.zarr", role=role)
-        job.write_text(JOB, encoding="utf-8")
+        job.write_text(FLEET_JOB, encoding="utf-8")
         (folder / "inbox").mkdir()
         training, _ = cost(lambda: dkernel.train(job, client=client))
         nights, outcomes = [], Counter[str]()
