@@ -28,6 +28,8 @@ SOURCES = (
 )
 """Where a forecast came from. In outputs, "model" is replaced by the name of the kind."""
 
+BY_MODEL = SOURCES.index(MODEL)
+
 _NO_LEVELS = np.empty(0)
 _EVEN_LEVELS = (np.arange(50) + 0.5) / 50
 
@@ -70,7 +72,7 @@ def meter_outlook(
     """
     recent = Recent(load, plan)
     forecast, quantiles = np.full(len(plan), np.nan), np.full((len(levels), len(plan)), np.nan)
-    source = np.full(len(plan), SOURCES.index(MODEL), np.int8)
+    source = np.full(len(plan), BY_MODEL, np.int8)
     if model.state is not None and not recent.is_stale.all():
         forecast, quantiles = _predict(kind, model, load, plan, shared, levels, track)
 
@@ -89,7 +91,7 @@ def meter_outlook(
         fall_back(fleet_profile.flat[cells], "fleet:new")
     exports = recent.exports | (recent.is_stale & (forecast < 0)) | (kind.transform == "asinh")
     floor = np.where(exports | (model.profile is not None and model.profile.min() < 0), -np.inf, 0.0)
-    rough = (source != SOURCES.index(MODEL)) | ~np.isfinite(quantiles).all(axis=0)
+    rough = (source != BY_MODEL) | ~np.isfinite(quantiles).all(axis=0)
     if len(levels) and rough.any():
         quantiles = np.where(rough, rough_quantiles(load, forecast, plan, model.scatter, levels), quantiles)
         quantiles = np.where(recent.is_flat, forecast, quantiles)

@@ -11,14 +11,17 @@ from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.hierarchy import Groups
 from dkernel.forecasting.plan import Plan
 from dkernel.store.arrays import digest
-from dkernel.store.manifest import Manifest
+from dkernel.store.manifest import TILE_METERS, Manifest
 from dkernel.store.reader import Store
 from dkernel.store.tiles import LoadSlice
 from dkernel.timegrid import Span
 from dkernel.workflows.job import Job
 
-_FEWEST_BATCHES = 12
-_LARGEST_BATCH = 64
+MOST_CELLS = 2**24
+"""The readings that a task should hold at once, where there is a choice: 134 MB."""
+
+_FEWEST_BATCHES, _MOST_BATCHES = 12, 2048
+_USUAL_BATCH = 64
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Window:
         return loads.read(self.first, self.stop)
 
 
-@lru_cache(maxsize=3)
+@lru_cache(maxsize=4)
 def _plan(window: Window) -> Plan:
     clock = Clock.over(window.store.grid, window.first, window.stop, window.region)
     covariates = {name: window.store.covariate(name, window.first, window.stop) for name in window.covariates}
@@ -119,10 +122,16 @@ class Fleet:
         """A digest of all that the store holds. Its arrays are named for their content."""
         return digest(asdict(self.store.manifest))
 
-    def batch_size(self, count: int) -> int:
-        """A power of two, so that batches align with chunks. It does not depend on the cluster."""
-        even = 1 << max((count // _FEWEST_BATCHES).bit_length() - 1, 0)
-        return self.job.batch_size or min(even, _LARGEST_BATCH)
+    def batch_size(self, count: int, *, light: bool = False) -> int:
+        """A power of two, so that batches align with chunks. It does not depend on the cluster.
+
+        Each batch costs a task and a few files. So `light` work, such as refits, goes in larger
+        batches, and so does a fleet that has enough of them for any cluster.
+        """
+        length = min(self.grid.steps(self.job.data.window), self.store.stop - self.store.first)
+        wanted = min(TILE_METERS if light else count // _MOST_BATCHES, TILE_METERS, MOST_CELLS // max(length, 1))
+        size = min(count // _FEWEST_BATCHES, max(wanted, _USUAL_BATCH))
+        return self.job.batch_size or 1 << max(size.bit_length() - 1, 0)
 
     def batches(self, size: int) -> list[Batch]:
         """All meters in batches of `size`."""

@@ -14,14 +14,16 @@ from dkernel.store.arrays import digest
 from dkernel.store.atomic import clear_drafts
 from dkernel.store.lock import check_held, locked
 from dkernel.store.versions import Version, Versions
-from dkernel.workflows.checks import check_quality, readings_end, score_forecasts
+from dkernel.workflows.checks import readings_end, recent_quality, troubles
 from dkernel.workflows.clusters import ClusterFile, choose_cluster, running
 from dkernel.workflows.fitting import excess_failures, fit_fleet, training_window
 from dkernel.workflows.fleet import Fleet
 from dkernel.workflows.forecast import forecast_path, is_same_store, write_forecast
+from dkernel.workflows.hindsight import score_forecasts
 from dkernel.workflows.inbox import read_journal, take_in, waiting
 from dkernel.workflows.job import Job, JobLike, load_job
 from dkernel.workflows.renewal import Renewal
+from dkernel.workflows.reporting.sources import Sources
 from dkernel.workflows.runs import recorded
 from dkernel.workflows.summaries import NightlyFiles
 from dkernel.workflows.workspace import work_folder
@@ -92,10 +94,12 @@ def nightly(
                 take_in(job, arrived, files.journal)
             fleet = Fleet(job)
             stop = readings_end(fleet)
-            tick, quality = _origin(fleet, origin, stop), check_quality(fleet, stop)
+            tick = _origin(fleet, origin, stop)
             with running(client, cluster, workers, progress) as runner:
+                quality = recent_quality(fleet, stop, runner)
                 version = _update(fleet, tick, runner)
                 forecast, no_forecast = _forecast(fleet, version, tick, runner)
+                scores = score_forecasts(fleet, stop, files.scores, runner)
             run["error"] = " ".join(filter(None, (no_forecast, excess_failures(version, job)))) or None
             summary = {
                 "origin": fleet.grid.time(tick).isoformat(),
@@ -103,16 +107,16 @@ def nightly(
                 "problem": run["error"],
                 "files": read_journal(files.journal),
                 "readings_end": fleet.grid.time(stop).isoformat(),
-                "quality": quality,
+                "quality": troubles(quality),
                 "training": {
                     key: version.record.get(key) for key in ("statuses", "outcomes", "kept", "drifted", "failures")
                 },
                 "forecast": forecast,
-                "scores": score_forecasts(fleet, stop, files.scores),
+                "scores": scores,
                 "pruned": Versions(job.output).prune(job.nightly.keep),
                 "key": _night_key(fleet, tick, version),
             }
-            summary = files.write(forecast_path(fleet, tick).stem, summary, lambda: _report(job))
+            summary = files.write(forecast_path(fleet, tick).stem, summary, lambda: _report(fleet, quality))
     return NightlyResult(files.latest, summary, changed=True)
 
 
@@ -176,13 +180,13 @@ def _forecast(fleet: Fleet, version: Version, origin: int, runner: Runner) -> tu
     return {"path": str(result.path), "rows": result.rows, "sources": result.sources}, None
 
 
-def _report(job: Job) -> dict[str, str] | None:
-    if not job.nightly.report:
+def _report(fleet: Fleet, quality: pd.DataFrame) -> dict[str, str] | None:
+    if not fleet.job.nightly.report:
         return None
     try:
-        from dkernel.workflows.report import report  # Plotting is slow to import.
+        from dkernel.workflows.report import write_report  # Plotting is slow to import.
 
-        return {"path": str(report(job).path)}
+        return {"path": str(write_report(Sources(fleet, quality)).path)}
     except Exception as error:  # The forecast is out, and a page about it is not worth a failed night.
         logger.warning("The report was not written: %s", error)
         return {"error": f"{type(error).__name__}: {error}"}

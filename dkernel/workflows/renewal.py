@@ -25,6 +25,7 @@ from dkernel.workflows.sections.nightly import Nightly
 _FEWEST_COMPARED = 12
 _STANDARD_ERRORS = 2.0
 _DRIFT_NIGHTS = 3
+_USUAL_DAYS = 14
 _USUAL_RATE = 0.1
 
 
@@ -65,15 +66,17 @@ class Renewal:
     ----------
     previous : Path
     record : dict
-        The small part of the previous version's record that tasks need.
+        The small part of the previous version's record that every task needs.
     shared : dict or None
         The record of the shared state to go on with; None if it is due to be fitted again.
     fitting : Window
         The training window up to the held-out readings.
     trial : Window or None
         Forecasts of the held-out readings.
+    before : Window
+        Forecasts of the days before those, which show how large a series' errors usually are.
     stop : int
-        Where those end.
+        Where the held-out readings end.
     settings : Nightly
     """
 
@@ -82,25 +85,20 @@ class Renewal:
     shared: dict[str, Any] | None
     fitting: Window
     trial: Window | None
+    before: Window
     stop: int
     settings: Nightly
 
     @classmethod
     def of(cls, fleet: Fleet, window: Window, previous: Version) -> Self:
         """Plan the night that takes `previous` to the training window `window`."""
-        job, grid, settings = fleet.job, fleet.grid, fleet.job.nightly
+        grid, settings = fleet.grid, fleet.job.nightly
         split = max(int(grid.after(window.stop, settings.holdout, -1)[0]), (window.first + window.stop) // 2)
-        trial = None
-        if split < window.stop:
-            count = (window.stop - split) // grid.steps(job.forecast.horizon) + 1
-            origins = grid.after(split, job.forecast.horizon, np.arange(count))
-            first = fleet.cutoff(split) - job.kind.memory_days * grid.slots
-            trial = Window.of(
-                job, fleet.store, first, window.stop, origins[origins < window.stop].tolist(), training=False
-            )
-        record = {key: previous.record[key] for key in ("stop", "meters", "groups")}
+        trial = _forecasts(fleet, split, window.stop) if split < window.stop else None
+        before = _forecasts(fleet, split - _USUAL_DAYS * grid.slots, split)
+        record = {key: previous.record[key] for key in ("stop", "meters")}
         shared = _lasting_shared(fleet, window, previous.record.get("shared"))
-        return cls(previous.path, record, shared, replace(window, stop=split), trial, window.stop, settings)
+        return cls(previous.path, record, shared, replace(window, stop=split), trial, before, window.stop, settings)
 
     def meters(self, rows: range) -> dict[str, Earlier]:
         """The earlier models of the meters in these rows of the store, whatever their batches were."""
@@ -109,7 +107,8 @@ class Renewal:
 
     def groups(self, members: dict[str, str]) -> dict[str, Earlier]:
         """The earlier models of those groups whose members, given as digests, are still the same."""
-        numbers = {self.record["groups"][name] for name in members if name in self.record["groups"]}
+        bundles = Version.open(self.previous).record["groups"]
+        numbers = {bundles[name] for name in members if name in bundles}
         return self._read((f"groups-{number}" for number in numbers), members)
 
     def renew(
@@ -119,8 +118,14 @@ class Renewal:
         old = earlier.model
         if old.stop > self.fitting.stop:  # It has seen more than a candidate may.
             return Renewed(old, "unchanged", earlier.health)
-        old_errors = self._errors(kind, old, load, earlier.shared)
-        health, is_drifting = self._watch(old, earlier.health, old_errors)
+        old_errors, health, is_drifting = (
+            self._errors(kind, old, load, earlier.shared, self.trial),
+            earlier.health,
+            False,
+        )
+        if len(old_errors) and self.stop > self.record["stop"]:
+            usual = health.get("usual") or _first_usual(old, self._errors(kind, old, load, earlier.shared, self.before))
+            health, is_drifting = _watch(_rmse(old_errors), usual, health.get("nights", 0), self.settings.drift)
         is_due = self._has_turn(name) or old.shared != next(iter(shared), None)
         outcome = "drifted" if is_drifting else "retuned" if is_due else "refitted"
         seen, previous = load[: self.fitting.stop - self.fitting.first], old if outcome == "refitted" else None
@@ -129,7 +134,7 @@ class Renewal:
             return Renewed(old, "kept", health, new.error)
         if new.status != "fitted":
             return Renewed(new, "new")
-        if is_clearly_worse(self._errors(kind, new, load, shared), old_errors, self.settings.gate):
+        if is_clearly_worse(self._errors(kind, new, load, shared, self.trial), old_errors, self.settings.gate):
             return Renewed(old, "kept", health)
         return Renewed(replace(new, search=new.search or old.search), outcome, health)
 
@@ -143,33 +148,19 @@ class Renewal:
                     found[name] = Earlier(model, shared, content.get("health", {}).get(name, {}))
         return found
 
-    def _errors(self, kind: Kind, model: MeterModel, load: np.ndarray, shared: dict[str, State]) -> np.ndarray:
-        """The errors of a model's forecasts of the held-out readings."""
-        if self.trial is None:
+    def _errors(
+        self, kind: Kind, model: MeterModel, load: np.ndarray, shared: dict[str, State], window: Window | None
+    ) -> np.ndarray:
+        """The errors of a model's forecasts in `window`; none if it has too few readings."""
+        if window is None:
             return np.empty(0)
-        plan, length = self.trial.plan, self.stop - self.trial.first
-        recent = np.concatenate([np.full(max(length - len(load), 0), np.nan), load[-length:]])
+        plan, length = window.plan, self.stop - window.first
+        recent = np.concatenate([np.full(max(length - len(load), 0), np.nan), load[-length:]])[: len(plan.clock)]
         known = ~np.isnan(recent[plan.target])
         if known.sum() < _FEWEST_COMPARED:
             return np.empty(0)
         forecast = meter_outlook(kind, model, recent, plan, shared, np.zeros((2, plan.clock.grid.slots))).forecast
         return (forecast - recent[plan.target])[known]
-
-    def _watch(self, old: MeterModel, health: dict[str, Any], errors: np.ndarray) -> tuple[dict[str, Any], bool]:
-        """The series' health after tonight, and whether it is drifting. One odd day is not a drift."""
-        if not len(errors) or self.stop <= self.record["stop"]:
-            return health, False
-        rmse = float(np.sqrt(np.mean(errors**2)))
-        searched = [error for error in old.search.get("rmse", []) if error is not None and error > 0]
-        usual = health.get("usual") or min(searched, default=rmse)
-        if rmse <= self.settings.drift * usual:
-            return {"usual": usual + _USUAL_RATE * (rmse - usual), "nights": 0}, False
-        nights = health.get("nights", 0) + 1
-        return (
-            ({"usual": rmse, "nights": 0}, True)
-            if nights >= _DRIFT_NIGHTS
-            else ({"usual": usual, "nights": nights}, False)
-        )
 
     def _has_turn(self, name: str) -> bool:
         """Whether this series' day to be retuned has come since the previous version, missed nights included."""
@@ -186,6 +177,37 @@ def is_clearly_worse(new: np.ndarray, old: np.ndarray, ratio: float) -> bool:
         return False
     excess = np.abs(new) - np.abs(old)
     return bool(excess.mean() > _STANDARD_ERRORS * excess.std(ddof=1) / np.sqrt(len(excess)))
+
+
+def _rmse(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(errors**2))) if len(errors) else 0.0
+
+
+def _first_usual(model: MeterModel, latest_errors: np.ndarray) -> float:
+    """The search's error is of all seasons, and that on the latest days is of readings that the model has seen.
+
+    Either may be too low for the coming nights, and would then show a drift where there is none.
+    """
+    searched = [error for error in model.search.get("rmse", []) if error is not None and error > 0]
+    return max(min(searched, default=0.0), _rmse(latest_errors))
+
+
+def _watch(rmse: float, usual: float, nights: int, drift: float) -> tuple[dict[str, Any], bool]:
+    """A series' health after a night with this `rmse`, and whether it is drifting. One odd day is not a drift."""
+    usual = usual or rmse
+    if rmse <= drift * usual:
+        return {"usual": usual + _USUAL_RATE * (rmse - usual), "nights": 0}, False
+    if nights + 1 < _DRIFT_NIGHTS:
+        return {"usual": usual, "nights": nights + 1}, False
+    return {"usual": rmse, "nights": 0}, True
+
+
+def _forecasts(fleet: Fleet, start: int, stop: int) -> Window:
+    """Forecasts of the ticks ``start:stop``, one horizon after another."""
+    job, grid = fleet.job, fleet.grid
+    origins = grid.after(start, job.forecast.horizon, np.arange((stop - start) // grid.steps(job.forecast.horizon) + 1))
+    first = fleet.cutoff(start) - job.kind.memory_days * grid.slots
+    return Window.of(job, fleet.store, first, stop, origins[origins < stop].tolist(), training=False)
 
 
 def _lasting_shared(fleet: Fleet, window: Window, shared: dict[str, Any] | None) -> dict[str, Any] | None:

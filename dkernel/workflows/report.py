@@ -46,10 +46,15 @@ def report(job: JobLike, output: str | PathLike[str] | None = None, *, title: st
     title : str, default=one that names the store
     """
     job = load_job(job)
-    target = job.output / "report.html" if output is None else Path(output).absolute()
-    if target.suffix.lower() not in (".html", ".htm") or target.is_dir():
+    target = None if output is None else Path(output).absolute()
+    if target and (target.suffix.lower() not in (".html", ".htm") or target.is_dir()):
         raise InputError(f"--output must be a file that ends in .html, got {str(target)!r}.")
-    sources, page = Sources(Fleet(job)), Page(title or f"Load report: {job.store.stem}")
+    return write_report(Sources(Fleet(job)), target, title)
+
+
+def write_report(sources: Sources, target: Path | None = None, title: str | None = None) -> ReportResult:
+    """As `report`, for a caller that holds some of the sources already."""
+    target, page = target or sources.folder / "report.html", Page(title or f"Load report: {sources.store.path.stem}")
     for write in _SECTIONS:
         write(page, sources)
     if absent := [f"dkernel {command}" for section, command in _COMMANDS.items() if section not in page.sections]:

@@ -1,6 +1,6 @@
 """Result tables, streamed to Parquet or CSV and published whole."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -14,6 +14,8 @@ from dkernel.errors import InputError
 from dkernel.readers.cells import FORMULA
 from dkernel.store.atomic import draft
 from dkernel.timegrid import Grid
+
+_ROWS_AT_A_TIME = 250_000
 
 
 def table_path(path: str | PathLike[str]) -> Path:
@@ -53,6 +55,16 @@ def read_table(path: Path) -> pd.DataFrame:
         table["meter"] = table["meter"].map(lambda text: text[1:] if text[0] == "'" and FORMULA.match(text) else text)
     times = {name: pd.to_datetime(table[name], utc=True) for name in ("origin", "time") if name in table}
     return table.assign(**times)
+
+
+def pieces(path: Path, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
+    """A Parquet table, some rows at a time."""
+    try:
+        with pyarrow.parquet.ParquetFile(path) as file:
+            for batch in file.iter_batches(_ROWS_AT_A_TIME, columns=columns):
+                yield batch.to_pandas()
+    except pyarrow.ArrowInvalid as error:
+        raise InputError(f"{path} is damaged ({error}). Delete it, or run the command that wrote it again.") from None
 
 
 def text_column(labels: Sequence[str], indices: np.ndarray) -> pa.Array:

@@ -28,6 +28,11 @@ class Faulty(FixedSize):
             raise ArithmeticError("poisoned")
         return super().fit(load, *args)
 
+    def predict(self, state, load, *args):
+        if (load == POISON).any():
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().predict(state, load, *args)
+
 
 def small_fleet(n_meters=3):
     return generate_fleet(n_meters, "2024-05-01", "2024-05-21")

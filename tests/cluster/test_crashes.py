@@ -48,6 +48,16 @@ def test_a_meter_is_given_up_after_its_third_crash_and_only_in_that_run(tmp_path
     assert guard.run("b", lambda: "fitted") == CrashGuard.new(tmp_path).run("a", lambda: "fitted") == "fitted"
 
 
+def test_meters_leave_marks_only_in_a_task_that_has_died_before(tmp_path):
+    def marks(guard):
+        return guard.run("a", lambda: len(list(guard.folder.iterdir())))
+
+    with CrashGuard.new(tmp_path).task("t") as first:
+        assert marks(first) == 1
+        with first.task("t") as again:
+            assert marks(again) == 2
+
+
 def test_failing_meters_keep_their_old_models_and_too_many_are_a_problem(client, tmp_path, faulty):
     make_store(tmp_path, small_fleet(4).loads)
     job = make_job(tmp_path, TEXT)
@@ -73,6 +83,19 @@ def test_meters_that_kill_their_worker_fall_back_and_their_batch_goes_on(own_cli
     assert "killing the worker" in result.failures["0002"]
     assert forecast(job, client=client).sources == {"fixed_size": 2, "profile:failed": 2}
     assert same(*(forecasts(each, client)[["0001", "0004"]] for each in (job, sound)))
+
+
+@pytest.mark.slow
+def test_a_meter_whose_forecast_kills_its_worker_falls_back_alone(own_client, client, tmp_path, faulty):
+    make_store(tmp_path, small_fleet(4).loads)
+    job = make_job(tmp_path, TEXT)
+    train(job, client=client)
+    sound = forecasts(job, client)
+    make_store(tmp_path, poisoned(POISON, ["0002"]))
+    result = forecast(job, client=own_client)
+    assert result.sources == {"fixed_size": 3, "profile:failed": 1}
+    found = result.read().pivot(index="time", columns="meter", values="forecast")
+    assert same(found.drop(columns="0002"), sound.drop(columns="0002"))
 
 
 @pytest.mark.slow

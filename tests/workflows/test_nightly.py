@@ -199,3 +199,14 @@ def test_the_later_file_wins_and_a_busy_store_sets_no_file_aside(fleet, client, 
 def test_a_bad_rule_stops_the_job_before_any_file_is_touched(tmp_path, rule, message):
     with pytest.raises(InputError, match=message):
         load_job(make_job(tmp_path, f"[[nightly.files]]\n{rule}"))
+
+
+def test_a_meter_that_was_already_restless_when_trained_is_not_drifting(client, tmp_path):
+    loads = generate_fleet(1, "2024-01-01", "2024-05-31").loads
+    loads.loc["2024-05-07":] *= np.random.default_rng(0).uniform(0, 6, (24 * 48, 1))
+    job = site(tmp_path, loads, MODEL + "C = [1, 10]\n" + QUIET)
+    train(job, client=client)
+    searched = min(models(job, "v0001")["0001"].search["rmse"])
+    nights = [night(job, client, loads, day) for day in range(21, 24)]
+    assert all(score["median_rmse"] > 1.5 * searched for score in nights[-1]["scores"])
+    assert [each["training"]["drifted"] for each in nights] == [[], [], []]

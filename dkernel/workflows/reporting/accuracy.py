@@ -9,7 +9,8 @@ import pandas as pd
 from dkernel.plots import forecasts as plots
 from dkernel.plots.errors import ErrorSums
 from dkernel.plots.page import Page
-from dkernel.workflows.reporting.sources import Sources, pieces
+from dkernel.workflows.reporting.sources import Sources
+from dkernel.workflows.tables import pieces
 
 _DAYS_SHOWN = pd.Timedelta(days=5)
 

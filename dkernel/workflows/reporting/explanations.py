@@ -6,7 +6,8 @@ import pandas as pd
 
 from dkernel.plots import explanations as plots
 from dkernel.plots.page import Page
-from dkernel.workflows.reporting.sources import Sources, pieces, rows_for
+from dkernel.workflows.reporting.sources import Sources, rows_for
+from dkernel.workflows.tables import pieces
 
 _MOST_SERIES = 2
 

@@ -10,7 +10,9 @@ from dkernel.forecasting.recent import RECENT_DAYS
 from dkernel.plots.forecasts import fan
 from dkernel.plots.page import Page
 from dkernel.timegrid import Span
-from dkernel.workflows.reporting.sources import QUALITY_DAYS, Sources, pieces, rows_for
+from dkernel.workflows.checks import QUALITY_DAYS
+from dkernel.workflows.reporting.sources import Sources, rows_for
+from dkernel.workflows.tables import pieces
 
 _DAYS_BEFORE_ORIGIN = 3
 

@@ -1,33 +1,27 @@
 """What a job has left in its output folder. Large tables are streamed, and only a few series are kept."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow.parquet
 
-from dkernel.errors import InputError
 from dkernel.forecasting.hierarchy import TOTAL
-from dkernel.forecasting.quality import flagged
-from dkernel.forecasting.recent import RECENT_DAYS
+from dkernel.store.manifest import TILE_METERS
 from dkernel.store.versions import Version, Versions
+from dkernel.workflows.checks import readings_end, recent_quality
 from dkernel.workflows.fleet import Fleet
-from dkernel.workflows.tables import read_table
-
-QUALITY_DAYS = 28
-
-_ROWS_AT_A_TIME = 250_000
-_METERS_AT_A_TIME = 256
+from dkernel.workflows.tables import pieces, read_table
 
 
 class Sources:
     """A job's results, each read when first needed. One that does not exist is None."""
 
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, fleet: Fleet, quality: pd.DataFrame | None = None) -> None:
         self.fleet, self.store, self.grid = fleet, fleet.store, fleet.grid
         self.folder, self.unit = fleet.job.output, fleet.store.manifest.unit
+        if quality is not None:
+            self.quality = quality
 
     def path(self, name: str) -> Path | None:
         """A file of the output folder."""
@@ -58,26 +52,14 @@ class Sources:
 
     @cached_property
     def quality(self) -> pd.DataFrame:
-        """By meter, over the last `QUALITY_DAYS`: the shares ``missing``, ``flagged`` and ``negative``; ``stale``."""
-        store, parts = self.store, []
-        first = max(store.first, store.stop - QUALITY_DAYS * self.grid.slots)
-        for loads in store.slices(_METERS_AT_A_TIME):
-            values = loads.read(first, store.stop)
-            gaps = np.isnan(values)
-            columns = {
-                "missing": gaps.mean(axis=1),
-                "flagged": [flagged(load, self.grid).mean() for load in values],
-                "negative": (values < 0).mean(axis=1),
-                "stale": gaps[:, -RECENT_DAYS * self.grid.slots :].all(axis=1),
-            }
-            parts.append(pd.DataFrame(columns, pd.Index(store.ids(loads), name="meter")))
-        return pd.concat(parts)
+        """See `recent_quality`."""
+        return recent_quality(self.fleet, readings_end(self.fleet))
 
     def readings(self, names: list[str], first: int, stop: int) -> pd.DataFrame:
         """Meters and groups at ticks ``first:stop``. A group is the sum of the readings that there are."""
         groups = self.fleet.groups
         table = pd.DataFrame(np.nan, self.grid.times(np.arange(first, stop)), names)
-        for loads in self.store.slices(_METERS_AT_A_TIME):
+        for loads in self.store.slices(TILE_METERS):
             ids = np.array(self.store.ids(loads), object)
             touched, block = groups.touching(loads.rows)
             members = {groups.names[group]: row > 0 for group, row in zip(touched, block, strict=True)}
@@ -87,16 +69,6 @@ class Sources:
                 share = pd.DataFrame(values[rows].T, table.index).sum(axis=1, min_count=1)
                 table[name] = table[name].add(share, fill_value=0)
         return table
-
-
-def pieces(path: Path, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
-    """A Parquet table, some rows at a time."""
-    try:
-        with pyarrow.parquet.ParquetFile(path) as file:
-            for batch in file.iter_batches(_ROWS_AT_A_TIME, columns=columns):
-                yield batch.to_pandas()
-    except pyarrow.ArrowInvalid as error:
-        raise InputError(f"{path} is damaged ({error}). Delete it, or run the command that wrote it again.") from None
 
 
 def rows_for(path: Path, meters: list[str]) -> pd.DataFrame:
