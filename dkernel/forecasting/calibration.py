@@ -18,6 +18,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.series import covariate_moments, moments
 from dkernel.forecasting.situation import Situation, situation
 from dkernel.solvers.log_linear import fit_log_linear
 from dkernel.solvers.pinball import solve_pinball
@@ -57,7 +58,7 @@ class Calibration:
 
     mean: float
     std: float
-    covariates: dict[str, list[float]]
+    covariates: dict[str, tuple[float, float]]
     bounds: np.ndarray
     size: np.ndarray
     skew: np.ndarray
@@ -66,8 +67,8 @@ class Calibration:
     @classmethod
     def fit(cls, load: np.ndarray, forecast: np.ndarray, plan: Plan) -> Self:
         """Learn from forecasts of the rows of `plan` by a model that had not seen them. NaN is skipped."""
-        mean, std = _moments(load)
-        covariates = plan.derived(_covariate_moments)
+        mean, std = moments(load)
+        covariates = plan.derived(covariate_moments)
         errors = ((load[plan.target] - forecast) / std).astype(np.float32)
         seen = np.flatnonzero(np.isfinite(errors))
         whole = situation((load - mean) / std, (forecast - mean) / std, plan, covariates)
@@ -159,11 +160,3 @@ def _anchors(skew: np.ndarray, inputs: np.ndarray) -> np.ndarray:
 def _ordered(anchors: np.ndarray) -> np.ndarray:
     low, middle, high = anchors
     return np.stack([np.minimum(low, middle - _NARROWEST), middle, np.maximum(high, middle + _NARROWEST)])
-
-
-def _covariate_moments(plan: Plan) -> dict[str, list[float]]:
-    return {name: _moments(values) for name, values in plan.covariates.items()}
-
-
-def _moments(values: np.ndarray) -> list[float]:
-    return [float(np.nanmean(values)), float(np.nanstd(values)) or 1.0]

@@ -11,6 +11,7 @@ import numpy as np
 
 from dkernel.forecasting.kinds.base import TooFewReadings
 from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.series import carried_forward, moments
 from dkernel.solvers.periodic import LAG_DAYS, Periodic, fit_periodic
 
 MOST_SLOTS = 288
@@ -62,7 +63,7 @@ class Inputs:
             zero + degree * _HEATING_BELOW if heating_below is None else heating_below,
             zero + degree * _COOLING_ABOVE if cooling_above is None else cooling_above,
             degree,
-            {name: (float(np.nanmean(values)), float(np.nanstd(values)) or 1.0) for name, values in others.items()},
+            {name: moments(values) for name, values in others.items()},
             len(plan.clock.dates) >= _FEWEST_DAYS_FOR_SEASONS,
         )
 
@@ -132,8 +133,7 @@ class Design:
 
 def filled(table: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
     """A (day, slot) table whose gaps hold the slot's latest earlier value, or failing that `otherwise`."""
-    days = np.where(np.isnan(table), 0, np.arange(len(table))[:, None])
-    carried = np.take_along_axis(table, np.maximum.accumulate(days), axis=0)
+    carried = carried_forward(table)
     return np.where(np.isnan(carried), otherwise, carried)
 
 

@@ -6,9 +6,9 @@ Saved models depend on these definitions. Changing one needs a new model format.
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.linalg import lapack
 
 from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.series import smoothed
 from dkernel.timegrid import HOUR
 
 _YEAR_DAYS = 365.2425
@@ -44,11 +44,5 @@ def seasonal_inputs(
         values = (plan.covariates[name] - mean) / std
         columns[f"{name}:now"] = values[target]
         for key, hours in _HALF_LIVES.items():
-            columns[f"{name}:{key}"] = _smooth(values, hours * HOUR / clock.grid.step)[target]
+            columns[f"{name}:{key}"] = smoothed(values, hours * HOUR / clock.grid.step)[target]
     return list(columns), np.stack(list(columns.values()), axis=1, dtype=np.float32)
-
-
-def _smooth(values: np.ndarray, half_life: float) -> np.ndarray:
-    known, band = ~np.isnan(values), np.repeat([[1.0], [-(0.5 ** (1 / half_life))]], len(values), axis=1)
-    sums, weights = lapack.dtbtrs(band, np.column_stack([np.nan_to_num(values), known]), uplo="L")[0].T
-    return sums / np.where(known, weights, np.nan)

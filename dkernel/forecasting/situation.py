@@ -38,7 +38,9 @@ class Situation:
     gaps: np.ndarray
 
 
-def situation(load: np.ndarray, forecast: np.ndarray, plan: Plan, covariates: dict[str, list[float]]) -> Situation:
+def situation(
+    load: np.ndarray, forecast: np.ndarray, plan: Plan, covariates: dict[str, tuple[float, float]]
+) -> Situation:
     """The situation of each row, for a load and its forecast in standard deviations.
 
     `covariates` has the mean and the standard deviation of each.

@@ -117,3 +117,8 @@ def test_auto_serves_a_month_ahead():
     outlook = meter_outlook(Auto(), model, HOME, plan, {}, np.ones((2, 24)), LEVELS)
     assert model.calibration and not outlook.source.any()
     assert coverage(HOME[plan.target], *outlook.quantiles[[1, 4]]) == pytest.approx(0.8, abs=0.06)
+
+
+def test_the_rounding_errors_of_a_constant_covariate_are_not_taken_for_its_spread():
+    model = fit(Profile(), HOME, covariates={"price": np.full(len(HOME), 0.3)})
+    assert model.calibration["covariates"]["price"][1] == 1

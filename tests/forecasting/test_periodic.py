@@ -62,3 +62,13 @@ def test_the_search_picks_the_penalty_with_the_least_error(fleet, air):
     past, _ = make_plans(fleet.loads.index, 5000, covariates={"temperature": air})
     fit = PeriodicARX().fit(fleet.loads["0001"].to_numpy()[:5000], past, RNG(0))
     assert fit.tuned["penalty"] == fit.search["penalty"][np.argmin(fit.search["rmse"])] >= 0.1
+
+
+def test_a_price_that_never_changed_in_training_moves_no_forecast(fleet):
+    load, price = fleet.loads["0001"].to_numpy(), np.full(len(fleet.loads), 0.3)
+    kind, forecasts = PeriodicARX(penalty=0.1), []
+    for later in (0.3, 0.5):
+        price[4999:] = later
+        past, future = make_plans(fleet.loads.index, 4999, covariates={"price": price})
+        forecasts.append(kind.predict(kind.fit(load[:4999], past, RNG(0)).state, load, future))
+    assert_allclose(*forecasts, atol=1e-6)
