@@ -5,12 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from dkernel.tuning.spaces import Point, Space, point_at
-from dkernel.tuning.swarm import cuckoo_search, particle_swarm
+from dkernel.tuning.swarm import SEARCHES
 
 Evaluate = Callable[[list[Point], float], np.ndarray]
 """The loss of each point on a share of the data: infinite where it fails."""
 
-SWARMS = {"pso": particle_swarm, "cuckoo": cuckoo_search}
 
 _KEPT, _MOST_HALVINGS = 3, 2
 _CHEAP_VALUES = 4
@@ -41,9 +40,9 @@ def successive_halving(evaluate: Evaluate, points: list[Point]) -> None:
 def swarm_search(
     method: str, evaluate: Evaluate, space: Space, *, population: int, generations: int, rng: np.random.Generator
 ) -> None:
-    """Run one of `SWARMS` over `space`."""
+    """Run one of `SEARCHES` over `space`."""
 
     def losses(positions: np.ndarray) -> np.ndarray:
         return evaluate([point_at(space, row) for row in positions], 1.0)
 
-    SWARMS[method](losses, [(0.0, 1.0)] * len(space), population=population, generations=generations, rng=rng)
+    SEARCHES[method](losses, [(0.0, 1.0)] * len(space), population=population, generations=generations, rng=rng)

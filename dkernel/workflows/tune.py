@@ -19,8 +19,9 @@ from dkernel.cluster.runner import Progress
 from dkernel.errors import InputError, RunError, suggest
 from dkernel.forecasting.seeds import meter_hash
 from dkernel.store.manifest import CHUNK_METERS
-from dkernel.tuning.searches import SWARMS, random_points, successive_halving, swarm_search
+from dkernel.tuning.searches import random_points, successive_halving, swarm_search
 from dkernel.tuning.spaces import Choice, Point, Range, Space, dimension, grid_points, is_number
+from dkernel.tuning.swarm import SEARCHES
 from dkernel.workflows.clusters import ClusterFile, running
 from dkernel.workflows.fitting import training_window
 from dkernel.workflows.fleet import Fleet, Window
@@ -129,17 +130,19 @@ def tune(
 
 def _search(job: Job, space: Space, trials: Trials) -> None:
     settings, rng = job.tune, np.random.default_rng(job.seed)
-    if settings.method in SWARMS:
-        sizes = {"population": settings.population, "generations": settings.generations}
-        return swarm_search(settings.method, trials, space, rng=rng, **sizes)
+    if settings.method in SEARCHES:
+        swarm_search(
+            settings.method, trials, space, population=settings.population, generations=settings.generations, rng=rng
+        )
+        return
     if _is_grid(job):
         points = grid_points(space)
     else:
         points = random_points(space, settings.samples or _DEFAULT_SAMPLES, rng, "C" if shares_work(job.kind) else None)
     if settings.method == "halving":
-        return successive_halving(trials, points)
-    trials(points, 1.0)
-    return None
+        successive_halving(trials, points)
+    else:
+        trials(points, 1.0)
 
 
 def _training_search(job: Job, trials: Trials) -> None:

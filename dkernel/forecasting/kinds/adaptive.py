@@ -10,7 +10,7 @@ from dkernel.errors import suggest
 from dkernel.forecasting.kinds import kind_class
 from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Scaling, unpack
-from dkernel.forecasting.kinds.estimated import Values, check_above, listed
+from dkernel.forecasting.kinds.keys import Values, check_above, listed
 from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.rolling import rolling_folds, squared_error
 from dkernel.models.adaptive import check_adaptation

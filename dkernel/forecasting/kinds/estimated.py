@@ -11,6 +11,7 @@ import numpy as np
 
 from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Rows, Scaling, input_bounds, pack, unpack
+from dkernel.forecasting.kinds.keys import Values, check_above, checked_kernel, listed
 from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.rolling import over_folds, rolling_folds, squared_error
 from dkernel.kernels import Kernel
@@ -19,9 +20,6 @@ from dkernel.models.base import Finish, KernelRegressor
 from dkernel.models.validation import check_choice
 from dkernel.solvers.nystroem import Expansion
 from dkernel.tuning.folds import fold_edges
-
-Values = float | tuple[float, ...]
-"""One value, or a list of them to search."""
 
 Folds = Literal["contiguous", "forward", "rolling"]
 
@@ -189,28 +187,3 @@ class DirectKernel(Estimated):
         scaling = Scaling(**state["scaling"])
         features = scaling.features(load, plan)
         return scaling.restore(unpack(state["model"])(features.X.clip(*state["bounds"])), features)
-
-
-def listed(values: Any) -> list[Any]:
-    """One value or several, as a list."""
-    return list(values) if isinstance(values, tuple | list) else [values]
-
-
-def check_above(kind: Kind, **floors: float) -> None:
-    """Raise unless each of these fields is None, or one or more finite numbers above its floor."""
-    for name, floor in floors.items():
-        given = getattr(kind, name)
-        values = np.asarray(listed(given))
-        is_numeric = values.size and values.dtype.kind in "iuf"
-        if given is not None and not (is_numeric and (np.isfinite(values) & (values > floor)).all()):
-            raise ValueError(f"{name} must be above {floor}, got {given!r}.")
-
-
-def checked_kernel(spec: str | dict[str, Any]) -> Kernel:
-    """The kernel of a job, once it has been seen to work."""
-    kernel = from_spec(spec)
-    try:
-        kernel(np.ones((1, 1)))
-    except TypeError:
-        raise ValueError(f"The parameters of a kernel must be numbers, got {spec!r}.") from None
-    return kernel

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from dkernel.forecasting.kinds.estimated import DirectKernel, Values, check_above
+from dkernel.forecasting.kinds.estimated import DirectKernel
+from dkernel.forecasting.kinds.keys import Values, check_above
 from dkernel.kernels import Kernel
 from dkernel.models.fixed_size import FixedSizeLSSVR
 

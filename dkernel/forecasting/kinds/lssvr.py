@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from dkernel.forecasting.kinds.estimated import DirectKernel, Folds, Values, check_above
+from dkernel.forecasting.kinds.estimated import DirectKernel, Folds
+from dkernel.forecasting.kinds.keys import Values, check_above
 from dkernel.kernels import Kernel, Linear
 from dkernel.models.lssvr import LSSVR
 from dkernel.models.reduced import ReducedLSSVR

@@ -7,7 +7,8 @@ import numpy as np
 
 from dkernel.forecasting.kinds.base import State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Scaling, input_bounds, pack, unpack
-from dkernel.forecasting.kinds.estimated import Estimated, Folds, Problem, Values, check_above, checked_kernel, listed
+from dkernel.forecasting.kinds.estimated import Estimated, Folds, Problem
+from dkernel.forecasting.kinds.keys import Values, check_above, checked_kernel, listed
 from dkernel.forecasting.kinds.lssvr import EXACT_ROWS
 from dkernel.forecasting.lagged import exogenous, filled, lag_sources
 from dkernel.forecasting.plan import Plan

@@ -10,14 +10,13 @@ import numpy as np
 
 from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Scaling
+from dkernel.forecasting.kinds.keys import Values, check_above, checked_kernel
 from dkernel.forecasting.kinds.online_inputs import Vectors, lag_vectors, learnable, range_scaling, rich_vectors
 from dkernel.forecasting.kinds.online_model import PARAMETERS, Model, Samples, choose_parameters
 from dkernel.forecasting.plan import Plan
 from dkernel.kernels.spec import from_spec
 from dkernel.timegrid import Grid
 from dkernel.tuning.swarm import SEARCHES
-
-Setting = float | tuple[float, ...] | None
 
 _RANGES = {
     "rich": {"epsilon": (0.003, 0.1), "C": (0.1, 40.0), "lengthscale": (3.0, 10.0)},
@@ -53,9 +52,9 @@ class Online(Kind):
     inputs: Literal["rich", "lags"] = "rich"
     lags: int | None = None
     kernel: str | dict[str, Any] = "RBF"
-    epsilon: Setting = None
-    C: Setting = None
-    lengthscale: Setting = None
+    epsilon: Values | None = None
+    C: Values | None = None
+    lengthscale: Values | None = None
     max_samples: int = 500
     validation: int = 144
     search: Literal["pso", "cuckoo"] = "pso"
@@ -63,10 +62,8 @@ class Online(Kind):
     generations: int = 4
 
     def __post_init__(self) -> None:
-        from_spec(self.kernel)(np.ones((1, 1)))
-        for name, least in {"lags": 1, "max_samples": 1, "validation": 1, "population": 2, "generations": 1}.items():
-            if (value := getattr(self, name)) is not None and value < least:
-                raise ValueError(f"{name} must be at least {least}, got {value!r}.")
+        checked_kernel(self.kernel)
+        check_above(self, lags=0, max_samples=0, validation=0, population=1, generations=0)
         if self.lags and self.inputs != "lags":
             raise ValueError('lags has no effect on the rich inputs. Add inputs = "lags", or remove it.')
         for name in PARAMETERS:

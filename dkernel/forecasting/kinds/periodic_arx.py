@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dkernel.forecasting.kinds.base import Fit, Kind, State
+from dkernel.forecasting.kinds.keys import Values, check_above, listed
 from dkernel.forecasting.periodic import Design, Inputs, filled, slot_means
 from dkernel.forecasting.plan import Plan
 from dkernel.solvers.periodic import LAG_DAYS, Periodic
@@ -25,15 +26,13 @@ class PeriodicARX(Kind):
     heating_below, cooling_above : float, default=16.5 °C and 20 °C in the temperature's unit
     """
 
-    penalty: float | tuple[float, ...] = (1e-3, 1e-2, 1e-1, 1.0, 1e1)
+    penalty: Values = (1e-3, 1e-2, 1e-1, 1.0, 1e1)
     temperature: str | None = None
     heating_below: float | None = None
     cooling_above: float | None = None
 
     def __post_init__(self) -> None:
-        values = np.atleast_1d(self.penalty)
-        if not (values.size and (values > 0).all() and np.isfinite(values).all()):
-            raise ValueError(f"penalty must be above 0, got {self.penalty!r}.")
+        check_above(self, penalty=0)
 
     @property
     def memory_days(self) -> int:
@@ -51,7 +50,7 @@ class PeriodicARX(Kind):
         design, table = Design(plan, inputs), plan.clock.by_day(load)
         days, means = design.usable_days(load), slot_means(table)
         loads, search = filled(table, means), {}
-        penalties = [tuned["penalty"]] if tuned else np.atleast_1d(self.penalty).tolist()
+        penalties = [tuned["penalty"]] if tuned else listed(self.penalty)
         if len(penalties) > 1:
             early, late = np.split(days, [round((1 - _HELD_OUT) * len(days))])
             rows = np.isin(plan.clock.day[plan.target], late)

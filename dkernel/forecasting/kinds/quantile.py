@@ -14,6 +14,7 @@ from scipy.special import logit
 from dkernel.forecasting.features import Features
 from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Rows, Scaling, input_bounds, pack, unpack
+from dkernel.forecasting.kinds.keys import Values, check_above, checked_kernel, listed
 from dkernel.forecasting.peaks import with_peaks
 from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.seasonal import seasonal_inputs
@@ -58,17 +59,14 @@ class Quantile(Kind):
 
     inputs: Literal["recent", "calendar"] = "recent"
     kernel: str | dict[str, Any] = "RBF"
-    lengthscale: float | tuple[float, ...] = (1.0, 2.0)
-    C: float | tuple[float, ...] = (1e-2, 1e-1, 1.0, 1e1, 1e2)
+    lengthscale: Values = (1.0, 2.0)
+    C: Values = (1e-2, 1e-1, 1.0, 1e1, 1e2)
     n_landmarks: int = 384
     has_quantiles: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        from_spec(self.kernel)(np.ones((1, 1)))
-        for name in ("lengthscale", "C", "n_landmarks"):
-            values = np.atleast_1d(getattr(self, name))
-            if not (values.size and (values > 0).all() and np.isfinite(values).all()):
-                raise ValueError(f"{name} must be above 0, got {getattr(self, name)!r}.")
+        checked_kernel(self.kernel)
+        check_above(self, lengthscale=0, C=0, n_landmarks=0)
 
     def fit(
         self,
@@ -85,7 +83,7 @@ class Quantile(Kind):
         scale = _input_scale(rows, len(rows.y) / plan.clock.grid.slots)
         X, y, weights, edges = rows.X / scale, rows.y, rows.weights, fold_edges(len(rows.y), _FOLDS, "contiguous")
         landmarks = X[rng.choice(len(X), min(self.n_landmarks, len(X)), replace=False)]
-        widths, Cs = (np.atleast_1d((tuned or vars(self))[name]).tolist() for name in ("lengthscale", "C"))
+        widths, Cs = (listed((tuned or vars(self))[name]) for name in ("lengthscale", "C"))
 
         trials, table = [], []
         for width in widths:
