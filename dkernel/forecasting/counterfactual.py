@@ -9,6 +9,7 @@ import numpy as np
 from dkernel.forecasting.kinds.base import Kind, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Rows, Scaling, unpack
 from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.transform import Transform
 from dkernel.solvers.nystroem import Expansion
 from dkernel.timegrid import DAY, Span
 
@@ -74,6 +75,8 @@ class CrossFit:
     Attributes
     ----------
     kind : Kind
+    transform : Transform
+        Onto the scale on which the kind works. Forecasts and their moves are in the load's unit.
     days : PastDays
     load : ndarray
     states : list of State
@@ -87,6 +90,7 @@ class CrossFit:
     """
 
     kind: Kind
+    transform: Transform
     days: PastDays
     load: np.ndarray
     states: list[State]
@@ -102,13 +106,15 @@ class CrossFit:
         rows = Rows.of(load, days.plan, Scaling.of(load, days.plan))
         if len(np.unique(days.day[rows.index])) < FEWEST_DAYS:
             raise TooFewReadings
-        first = kind.fit(load, days.trainings[0], rng)
-        states = [first.state, kind.fit(load, days.trainings[1], rng, None, first.tuned).state]
-        forecast = _predict(kind, states, load, days, days.halves)[rows.index]
+        transform = Transform.of(kind.transform, load)
+        series = transform.forward(load)
+        first = kind.fit(series, days.trainings[0], rng)
+        states = [first.state, kind.fit(series, days.trainings[1], rng, None, first.tuned).state]
+        forecast = transform.inverse(_predict(kind, states, series, days, days.halves))[rows.index]
         if (known := np.isfinite(forecast)).mean() < 0.5:
             raise ValueError("the model gives no forecast for most of the past days")
         observations = (column[known] for column in (rows.X, rows.y, rows.index, forecast))
-        return cls(kind, days, load, states, rows.names, *observations)
+        return cls(kind, transform, days, load, states, rows.names, *observations)
 
     @property
     def target(self) -> np.ndarray:
@@ -123,7 +129,8 @@ class CrossFit:
     def moves(self, name: str, shift: np.ndarray) -> np.ndarray:
         """How the observations' forecasts change when `shift` is added to a covariate's whole history."""
         plans = [shifted(plan, name, shift) for plan in self.days.halves]
-        return np.nan_to_num(_predict(self.kind, self.states, self.load, self.days, plans)[self.index] - self.forecast)
+        changed = _predict(self.kind, self.states, self.transform.forward(self.load), self.days, plans)
+        return np.nan_to_num(self.transform.inverse(changed)[self.index] - self.forecast)
 
     def row_moves(self, name: str, age: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray] | None:
         """``move(rows, changes)``, for changes that began `age` steps before each observation.
@@ -131,7 +138,7 @@ class CrossFit:
         Every direct input is linear in a covariate, so a changed row is its own row plus a multiple
         of a fixed one. None unless the models are plain expansions of those inputs.
         """
-        if not all(_is_expansion(state, len(self.names)) for state in self.states):
+        if self.kind.transform != "none" or not all(_is_expansion(state, len(self.names)) for state in self.states):
             return None
         half, std = self.days.half[self.index], self.states[0]["scaling"]["std"]
         steps = np.cumsum(self.days.plan.derived(_pulse, name), axis=0)
@@ -168,7 +175,10 @@ class CrossFit:
 
     def ahead(self, load: np.ndarray, plan: Plan) -> np.ndarray:
         """The mean of the two models' forecasts of another plan."""
-        return np.mean([self.kind.predict(state, load, plan) for state in self.states], axis=0)
+        series = self.transform.forward(load)
+        return np.mean(
+            [self.transform.inverse(self.kind.predict(state, series, plan)) for state in self.states], axis=0
+        )
 
 
 def _predict(kind: Kind, states: list[State], load: np.ndarray, days: PastDays, plans: list[Plan]) -> np.ndarray:

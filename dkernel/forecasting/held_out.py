@@ -1,4 +1,4 @@
-"""Out-of-sample forecasts of a training window, from any kind of model, for a `Calibration`."""
+"""Out-of-sample forecasts of a training window, from any kind of model."""
 
 from dataclasses import replace
 
@@ -37,6 +37,17 @@ def held_out_forecasts(
     if np.isfinite(load[later.target] - forecast).sum() < _FEWEST_ERRORS:
         raise TooFewReadings
     return forecast, later
+
+
+def trainable(plan: Plan) -> np.ndarray:
+    """For a kind that fits on positions and not on rows: whether a training plan lets it learn each.
+
+    Those are the plan's targets, and the first positions, which are no target only for want of an origin.
+    """
+    grid = plan.clock.grid
+    allowed = np.arange(len(plan.clock)) < grid.steps(plan.delay) + grid.steps(plan.horizon) + 2 * grid.slots
+    allowed[plan.target] = True
+    return allowed
 
 
 def since(plan: Plan, stop: int) -> Plan:

@@ -167,7 +167,7 @@ def test_a_slot_that_never_has_a_reading_is_left_to_the_fallback():
         ("lengthscale = [5, 1]", "range"),
         ("epsilon = [0, 1]", "above 0"),
         ("lags = 24", "inputs"),
-        ("population = 1", "at least 2"),
+        ("population = 1", "must be above 1"),
         ("strategy = 'recursive'", "direct"),
     ],
 )

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from dkernel.forecasting.held_out import trainable
 from dkernel.forecasting.kinds.base import State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Scaling, input_bounds, pack, unpack
 from dkernel.forecasting.kinds.estimated import Estimated, Folds, Problem
@@ -93,8 +94,8 @@ class AR(Estimated):
     def _prepare(self, load: np.ndarray, plan: Plan) -> _Series:
         scaling = Scaling.of(load, plan)
         names, regressors = self._regressors(plan, scaling)
-        usable = ~np.isnan(load)
-        usable &= regressors.sources.min(axis=1) > usable.argmax()
+        known = ~np.isnan(load)
+        usable = known & trainable(plan) & (regressors.sources.min(axis=1) > known.argmax())
         for values in plan.covariates.values() if self.inputs != "none" else ():
             usable &= ~np.isnan(values)
         if usable.sum() < _FEWEST_DAYS * plan.clock.grid.slots:

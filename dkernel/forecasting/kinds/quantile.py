@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import logit
 
 from dkernel.forecasting.features import Features
+from dkernel.forecasting.held_out import trainable
 from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Rows, Scaling, input_bounds, pack, unpack
 from dkernel.forecasting.kinds.keys import Values, check_above, checked_kernel, listed
@@ -162,11 +163,11 @@ def _size_inputs(X: np.ndarray, moments: np.ndarray) -> np.ndarray:
 
 
 def _calendar_rows(load: np.ndarray, plan: Plan, scaling: Scaling, last_day: int) -> Rows:
-    """Every position is a row, even those that no origin of the plan reaches."""
+    """Every `trainable` position is a row, even those that no origin of the plan reaches."""
     positions = np.arange(len(load))
     whole = Plan(plan.clock, plan.covariates, plan.horizon, plan.delay, positions, positions)
     names, X = seasonal_inputs(whole, scaling.covariates, last_day)
-    index = np.flatnonzero(~np.isnan(load + X.sum(axis=1)))
+    index = np.flatnonzero(trainable(plan) & ~np.isnan(load + X.sum(axis=1)))
     if len(index) < max(_FEWEST_DAYS * plan.clock.grid.slots, _FOLDS):
         raise TooFewReadings
     return Rows(names, X[index], (load[index] - scaling.mean) / scaling.std, np.ones(len(index)), index)
