@@ -52,7 +52,7 @@ class TuneResult:
         "lowest" or "highest", for each parameter whose best value is at that end of its space.
     meters : list of str
         Those that were scored.
-    stop : pandas.Timestamp
+    end : pandas.Timestamp
         The end of the readings that were used.
     """
 
@@ -61,7 +61,11 @@ class TuneResult:
     ranking: pd.DataFrame
     edges: dict[str, str]
     meters: list[str]
-    stop: pd.Timestamp
+    end: pd.Timestamp
+
+    @property
+    def stop(self) -> pd.Timestamp:
+        return self.end
 
     def read(self) -> pd.DataFrame:
         """The table ``meter``, each parameter, ``round, share, rmse, rmse_std, relative_rmse, error``."""
@@ -85,13 +89,13 @@ def tune(
     job : path or Job
     origin : str, default=backtest.start if the job has one, else the end of the readings
         Use only the readings that have arrived by then.
-    output : path, default=tune.parquet in the job's output folder
-        A .parquet or .csv file.
+    output : path, optional
+        A .parquet or .csv file for the table, which also goes to tune.parquet in the job's output folder.
     client, cluster, workers, progress
         See `train`.
     """
     fleet = Fleet(job := load_job(job))
-    target = job.output / "tune.parquet" if output is None else table_path(output)
+    default, copy = job.output / "tune.parquet", None if output is None else table_path(output)
     start = fleet.origin(origin) if origin else fleet.origin(job.backtest.start, "backtest.start")
     window, space, meters = training_window(fleet, start), _space(job), _meters(fleet)
     scoring = _scoring(job, space, window)
@@ -116,7 +120,8 @@ def tune(
         )
     ranked.sort(key=lambda entry: entry[1])
     table = _table(trials.rows).astype({"error": "string"})
-    write_tables(target, [pa.Table.from_pandas(table, preserve_index=False)], fleet.grid.timezone)
+    for target in filter(None, (default, copy)):
+        write_tables(target, [pa.Table.from_pandas(table, preserve_index=False)], fleet.grid.timezone)
 
     best = ranked[0][0]
     space = space or {name: Choice(tuple(point[name] for point, _ in ranked)) for name in best}
@@ -125,7 +130,7 @@ def tune(
         logger.warning("The best %s, %s, is at the edge of the search: the %s tried. Widen it.", name, best[name], edge)
     scored = table.loc[table["rmse"].notna(), "meter"].unique().tolist()
     ranking = _table([{"point": point, "loss": loss} for point, loss in ranked])
-    return TuneResult(target, best, ranking, edges, scored, fleet.grid.time(window.stop))
+    return TuneResult(copy or default, best, ranking, edges, scored, fleet.grid.time(window.stop))
 
 
 def _search(job: Job, space: Space, trials: Trials) -> None:

@@ -128,3 +128,8 @@ def test_the_command_shows_the_default_kinds_own_search(job, tmp_path):
     done = run_cli("tune", job(""), "--workers", 1, "--output", tmp_path / "table.csv")
     assert done.returncode == 0 and "on 4 meters" in done.stdout
     assert (tmp_path / "table.csv").read_text().replace('"', "").startswith("meter,n_landmarks,lengthscale,C,")
+
+
+def test_an_output_elsewhere_still_renews_the_table_that_the_report_reads(job, client, tmp_path):
+    result = tune(job(MODEL + "lengthscale = 4\n" + ONE), output=tmp_path / "table.parquet", client=client)
+    assert result.path.read_bytes() == (tmp_path / "run-job" / "tune.parquet").read_bytes()
