@@ -19,14 +19,12 @@ def rmse(actual: ArrayLike, forecast: ArrayLike) -> float:
 
 def mape(actual: ArrayLike, forecast: ArrayLike) -> float:
     """Mean absolute percentage error, in percent. NaN unless every actual is above zero."""
-    values = np.asarray(actual, dtype=float)
-    return np.nan if (values <= 0).any() else 100 * _mean(abs(_errors(values, forecast) / values))
+    return _mean(abs(_percentages(actual, forecast)))
 
 
 def rmspe(actual: ArrayLike, forecast: ArrayLike) -> float:
     """Root mean squared percentage error, in percent. NaN unless every actual is above zero."""
-    values = np.asarray(actual, dtype=float)
-    return np.nan if (values <= 0).any() else 100 * _mean((_errors(values, forecast) / values) ** 2) ** 0.5
+    return _mean(_percentages(actual, forecast) ** 2) ** 0.5
 
 
 def mase(actual: ArrayLike, forecast: ArrayLike, history: ArrayLike) -> float:
@@ -69,7 +67,7 @@ def crps(actual: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
     return 2 * _mean(pinball_losses(actual, quantiles, levels) @ widths)
 
 
-def pit(actual: ArrayLike, quantiles: ArrayLike, levels: ArrayLike, *, seed: int = 0) -> np.ndarray:
+def pit(actual: ArrayLike, quantiles: ArrayLike, levels: ArrayLike, *, random_state: int | None = 0) -> np.ndarray:
     """Probability integral transform: for each row, the forecast's probability of a value below the actual.
 
     Quantiles place it only between two levels, or 0 or 1, so it is drawn uniformly between them.
@@ -78,7 +76,7 @@ def pit(actual: ArrayLike, quantiles: ArrayLike, levels: ArrayLike, *, seed: int
     """
     values, table, tau = _quantile_table(actual, quantiles, levels)
     edges = np.concatenate([[0], tau, [1]])
-    drawn = np.random.default_rng(seed).uniform(
+    drawn = np.random.default_rng(random_state).uniform(
         edges[(table < values).sum(axis=1)], edges[(table <= values).sum(axis=1) + 1]
     )
     return np.where(np.isnan(values - table).any(axis=1), np.nan, drawn)
@@ -184,6 +182,12 @@ def _errors(actual: ArrayLike, forecast: ArrayLike) -> np.ndarray:
     if np.ndim(actual) and np.ndim(forecast) and np.shape(actual) != np.shape(forecast):
         raise ValueError(f"Expected arrays of one shape, got {np.shape(actual)} and {np.shape(forecast)}.")
     return np.asarray(actual, dtype=float) - np.asarray(forecast, dtype=float)
+
+
+def _percentages(actual: ArrayLike, forecast: ArrayLike) -> np.ndarray:
+    errors = _errors(actual, forecast)
+    values = np.where(np.isnan(errors), np.nan, actual)
+    return np.empty(0) if (values <= 0).any() else 100 * errors / values
 
 
 def _mean(values: np.ndarray) -> float:

@@ -55,11 +55,11 @@ class KernelQuantileRegressor(RegressorMixin, BaseEstimator):
     Attributes
     ----------
     kernel_ : Kernel
-    centres_ : ndarray of shape (n_centres, n_features)
+    support_vectors_ : ndarray of shape (n_support, n_features)
         The landmarks, or else the inputs of the distinct training rows, sorted.
     quantiles_ : ndarray of shape (n_levels,)
         The distinct levels, rising.
-    dual_coef_ : ndarray of shape (n_levels, n_centres)
+    dual_coef_ : ndarray of shape (n_levels, n_support)
     intercept_ : ndarray of shape (n_levels,)
     n_iter_ : int
     n_features_in_ : int
@@ -118,7 +118,7 @@ class KernelQuantileRegressor(RegressorMixin, BaseEstimator):
         """Shape (n_rows, len(quantiles)), in their order; (n_rows,) if `quantiles` is one number."""
         check_is_fitted(self)
         inputs = validate_data(self, X, dtype=np.float64, reset=False)
-        curves = QuantileCurves(self.kernel_, self.centres_, self.dual_coef_, self.intercept_, self.quantiles_)
+        curves = QuantileCurves(self.kernel_, self.support_vectors_, self.dual_coef_, self.intercept_, self.quantiles_)
         return curves(inputs)[self._columns].T
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
@@ -162,7 +162,7 @@ class KernelQuantileRegressor(RegressorMixin, BaseEstimator):
             yield curves, n_iter
 
     def _keep(self, curves: QuantileCurves, n_iter: int) -> Self:
-        self.kernel_, self.centres_, self.quantiles_ = curves.kernel, curves.centres, curves.levels
+        self.kernel_, self.support_vectors_, self.quantiles_ = curves.kernel, curves.centres, curves.levels
         self.dual_coef_, self.intercept_, self.n_iter_ = curves.weights, curves.intercepts, max(n_iter, 1)
         self._columns = np.searchsorted(curves.levels, self.quantiles)
         return self

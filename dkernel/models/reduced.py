@@ -37,7 +37,7 @@ class ReducedLSSVR(KernelRegressor):
         "greedy" stops when no row lowers the objective by this share.
     n_candidates : int or None, default=None
         "greedy" picks among this many random rows, or among all. It takes 8·n_rows·n_candidates bytes.
-    window : int, default=10000
+    max_samples : int, default=10000
         The latest rows that are kept for `partial_fit`.
     fit_intercept, linear, linear_penalty
         See `LSSVR`.
@@ -70,7 +70,7 @@ class ReducedLSSVR(KernelRegressor):
         selection: str = "greedy",
         tol: float = 1e-4,
         n_candidates: int | None = None,
-        window: int = 10_000,
+        max_samples: int = 10_000,
         fit_intercept: bool = True,
         linear: bool | Sequence[int] = False,
         linear_penalty: float = 0.0,
@@ -82,7 +82,7 @@ class ReducedLSSVR(KernelRegressor):
         self.selection = selection
         self.tol = tol
         self.n_candidates = n_candidates
-        self.window = window
+        self.max_samples = max_samples
         self.fit_intercept = fit_intercept
         self.linear = linear
         self.linear_penalty = linear_penalty
@@ -92,11 +92,11 @@ class ReducedLSSVR(KernelRegressor):
         """Choose the support vectors among the rows, and fit them. The arguments are those of `LSSVR.fit`."""
         rows = self._validate(X, y, sample_weight)
         self._adopt(self._fit(*rows))
-        self._kept = _table(*rows)[-self.window :].copy()
+        self._kept = _table(*rows)[-self.max_samples :].copy()
         return self
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Take more rows of a stream, and refit on the latest `window` rows.
+        """Take more rows of a stream, and refit on the latest `max_samples` rows.
 
         Whatever `selection` is, new rows join the support vectors greedily while there is room and
         their gain is above `tol`. Once there is no room, old and new compete for the places, and the
@@ -105,7 +105,7 @@ class ReducedLSSVR(KernelRegressor):
         if not hasattr(self, "dual_coef_"):
             return self.fit(X, y, sample_weight)
         new, old = _table(*self._validate(X, y, sample_weight, reset=False)), self.support_vectors_
-        kept = np.vstack([getattr(self, "_kept", new[:0]), new])[-max(self.window, len(new)) :]
+        kept = np.vstack([getattr(self, "_kept", new[:0]), new])[-max(self.max_samples, len(new)) :]
         rows = kept[:, :-2], kept[:, -2], kept[:, -1]
         candidates = self._candidates(rows[0], np.vstack([old, self._drawn(new[:, :-2])]))
         outcomes = [self._greedy(candidates, *rows, self.C, n_forced=len(old))]
@@ -113,14 +113,14 @@ class ReducedLSSVR(KernelRegressor):
             outcomes.append(self._greedy(candidates, *rows, self.C))
         support, _ = min(outcomes, key=lambda outcome: outcome[1])
         self._adopt(self._primal(support)._path(*rows, np.array([self.C]))[0])
-        self._kept = kept[-self.window :]
+        self._kept = kept[-self.max_samples :]
         return self
 
     def _check_parameters(self) -> None:
         self._primal("random").set_params(n_landmarks=1)._check_parameters()
         check_choice(self.selection, "selection", ("greedy", "random", "ranked"))
         check_positive(self.tol, "tol", or_zero=True)
-        for name in ("n_support", "window", *["n_candidates"] * (self.n_candidates is not None)):
+        for name in ("n_support", "max_samples", *["n_candidates"] * (self.n_candidates is not None)):
             check_scalar(getattr(self, name), name, Integral, min_val=1)
 
     def _path(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, Cs: np.ndarray) -> list[Expansion]:

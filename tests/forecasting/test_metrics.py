@@ -77,3 +77,7 @@ def test_shapes_that_would_broadcast_and_unordered_levels_are_refused():
         metrics.pinball([1], [[1, 2]], [0.9, 0.1])
     with raises(ValueError, match="must have shape"):
         metrics.pinball([1, 2], [1, 2], [0.1, 0.9])
+
+
+def test_a_zero_without_a_forecast_does_not_undefine_the_percentage_errors():
+    assert metrics.mape([0, 4], [np.nan, 3]) == metrics.rmspe([0, 4], [np.nan, 3]) == 25

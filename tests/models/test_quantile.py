@@ -23,12 +23,12 @@ def problem(n_rows, seed=0):
 
 def curves(model, X):
     """The fitted functions, before they are kept from crossing."""
-    return model.kernel_(X, model.centres_) @ model.dual_coef_.T + model.intercept_
+    return model.kernel_(X, model.support_vectors_) @ model.dual_coef_.T + model.intercept_
 
 
 def objective(model, X, y, weights=1.0):
     errors, tau = y[:, None] - curves(model, X), model.quantiles_
-    norms = np.einsum("ki,ij,kj->k", model.dual_coef_, model.kernel_(model.centres_), model.dual_coef_)
+    norms = np.einsum("ki,ij,kj->k", model.dual_coef_, model.kernel_(model.support_vectors_), model.dual_coef_)
     return norms / 2 + model.C * (weights * np.maximum(tau * errors, (tau - 1) * errors).T).sum(axis=1)
 
 
