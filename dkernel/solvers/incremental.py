@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkernel.solvers.tableau import Tableau, column, compiled, inner, product, restart, set_column, sweep, times, write
+from dkernel.solvers.tableau import Tableau, column, compiled, product, restart, set_column, sweep, times, write
 
 _TOLERANCE = 1e-9  # on the KKT conditions, as a share of the targets' range
 _ROUNDING = 1e-14  # as a share of the terms that are summed into h
@@ -171,7 +171,7 @@ def correct(s: System) -> None:
         _leave(s, blocker)
 
 
-@inner
+@compiled
 def _gain(h: float, theta: float, bound: float, epsilon: float, direction: float) -> float:
     """How fast the dual objective falls as θ moves in `direction`. A positive gain breaks a KKT condition."""
     if direction * theta >= bound:
@@ -179,7 +179,7 @@ def _gain(h: float, theta: float, bound: float, epsilon: float, direction: float
     return -direction * h - (epsilon if direction * theta >= 0 else -epsilon)
 
 
-@inner
+@compiled
 def _steepest(s: System) -> tuple[int, float]:
     """The vector outside the margin set whose step would gain the most, and its direction; -1 if none would."""
     h, theta, bound, side, diagonal = s.h, s.theta, s.bound, s.side, s.tableau.diagonal
@@ -195,7 +195,7 @@ def _steepest(s: System) -> tuple[int, float]:
     return k, direction
 
 
-@inner
+@compiled
 def _drive(s: System, k: int, direction: float) -> None:
     """Move θₖ until it reaches 0 or ±C, or its vector the edge of the tube. Margin vectors leave on the way."""
     rates, floor = s.scratch[0], _SMALLEST_PIVOT * s.scales[KERNEL_SIZE]
@@ -222,7 +222,7 @@ def _drive(s: System, k: int, direction: float) -> None:
             return
 
 
-@inner
+@compiled
 def _move(s: System, rates: np.ndarray, direction: float, step: float) -> tuple[float, int]:
     """Take `step` along a column, or less if a margin vector meets a bound first: the step, and that vector or -1."""
     theta, h, side, blocker = s.theta, s.h, s.side, -1
@@ -238,7 +238,7 @@ def _move(s: System, rates: np.ndarray, direction: float, step: float) -> tuple[
     return step, blocker
 
 
-@inner
+@compiled
 def _leave(s: System, k: int) -> None:
     s.side[k] = 0.0
     s.counts[MARGIN] -= 1
@@ -251,7 +251,7 @@ def _leave(s: System, k: int) -> None:
             refactorise(s)
 
 
-@inner
+@compiled
 def _start_margin(s: System, direction: float) -> bool:
     """With an empty margin set only b can move: shift it until a vector that can go in `direction` is on the edge."""
     k, best = -1, -np.inf
@@ -269,7 +269,7 @@ def _start_margin(s: System, direction: float) -> bool:
     return True
 
 
-@inner
+@compiled
 def _measure(s: System, leeway: float) -> None:
     low, high, kernel_size, mass = np.inf, -np.inf, 1e-100, 0.0
     for j in range(len(s.bound)):

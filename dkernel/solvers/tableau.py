@@ -11,19 +11,12 @@ through them costs O(n), and applying many takes the same one pass over memory a
 Symmetric matrices here keep their lower triangle only.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
-# These routines allocate nothing, and compile faster without reference counting.
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
-_OPTIONS |= {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
-_NO_WRAPPER: dict[str, Any] = {"no_cpython_wrapper": True}
-
-compiled = njit(**_OPTIONS)
-inner = njit(**_OPTIONS, **_NO_WRAPPER)
-"""For routines that only compiled code calls."""
+compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 _MOST_PENDING = 16  # a multiple of 4
 
@@ -44,21 +37,21 @@ class Tableau(NamedTuple):
         return cls(np.zeros((size, size)), pending, factors, np.zeros(1, np.int64), np.zeros(size))
 
 
-@inner
+@compiled
 def read(lower: np.ndarray, k: int, out: np.ndarray) -> None:
     """Copy column `k` of a symmetric matrix into `out`."""
     for j in range(len(out)):
         out[j] = lower[max(j, k), min(j, k)]
 
 
-@inner
+@compiled
 def write(lower: np.ndarray, k: int, values: np.ndarray) -> None:
     """Set row and column `k` of a symmetric matrix."""
     for j in range(len(values)):
         lower[max(j, k), min(j, k)] = values[j]
 
 
-@inner
+@compiled
 def product(lower: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """Multiply a symmetric matrix by `x`."""
     for i in range(len(x)):
@@ -69,14 +62,14 @@ def product(lower: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         out[i] = total + lower[i, i] * weight
 
 
-@inner
+@compiled
 def column(tableau: Tableau, k: int, out: np.ndarray) -> None:
     """Copy column `k` of T into `out`."""
     read(tableau.base, k, out)
     _subtract_pending(tableau.pending, tableau.factors, tableau.used[0], k, out)
 
 
-@inner
+@compiled
 def set_column(tableau: Tableau, k: int, values: np.ndarray) -> None:
     """Set row and column `k` of T."""
     write(tableau.base, k, values)
@@ -85,7 +78,7 @@ def set_column(tableau: Tableau, k: int, values: np.ndarray) -> None:
         tableau.pending[r, k] = 0.0
 
 
-@inner
+@compiled
 def times(tableau: Tableau, x: np.ndarray, out: np.ndarray) -> None:
     """Multiply T by `x`."""
     product(tableau.base, x, out)
@@ -99,7 +92,7 @@ def times(tableau: Tableau, x: np.ndarray, out: np.ndarray) -> None:
             out[j] -= weight * pending[r, j]
 
 
-@inner
+@compiled
 def sweep(tableau: Tableau, k: int, values: np.ndarray) -> None:
     """Sweep `k` in if its pivot is positive, and back out if negative. `values` is its column, and is overwritten."""
     base, pending, factors, used, diagonal = tableau
@@ -116,7 +109,7 @@ def sweep(tableau: Tableau, k: int, values: np.ndarray) -> None:
         _clear(tableau)
 
 
-@inner
+@compiled
 def restart(tableau: Tableau, bordered: np.ndarray, k: int, values: np.ndarray) -> None:
     """Make T the sweep of M = [[K, 1], [1ᵀ, 0]] on `k` and the last index. `values` is overwritten."""
     base, last = tableau.base, len(bordered) - 1
@@ -134,14 +127,14 @@ def restart(tableau: Tableau, bordered: np.ndarray, k: int, values: np.ndarray) 
     set_column(tableau, k, values)
 
 
-@inner
+@compiled
 def _clear(tableau: Tableau) -> None:
     tableau.used[0] = 0
     for r in range(_MOST_PENDING):
         tableau.factors[r] = 0.0
 
 
-@inner
+@compiled
 def _subtract_pending(pending: np.ndarray, factors: np.ndarray, used: int, k: int, out: np.ndarray) -> None:
     """Apply the waiting updates to the start of row `k`, four to a pass. Unused ones have a factor of zero."""
     for r in range(0, used, 4):
