@@ -1,7 +1,5 @@
 """Tables of meter attributes."""
 
-from collections import Counter
-
 import pandas as pd
 import pyarrow as pa
 
@@ -11,7 +9,7 @@ from dkernel.readers.formats import open_tables
 from dkernel.readers.header import Header
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.sources import Source
-from dkernel.readers.tables import Table, as_text
+from dkernel.readers.tables import Table, as_text, check_distinct
 
 
 def read_attributes(source: Source, options: ReadOptions) -> tuple[pd.DataFrame, list[str]]:
@@ -23,8 +21,7 @@ def read_attributes(source: Source, options: ReadOptions) -> tuple[pd.DataFrame,
         raise InputError(
             f"It has only the column {table.title(meter)!r}. Add one for each attribute, such as a tariff."
         )
-    if repeated := [name for name, count in Counter(table.names[column] for column in columns).items() if count > 1]:
-        raise InputError(f"Several columns are called {listing(repeated)}. Give each its own name.")
+    check_distinct(table.names[column] for column in columns)
     clean = cells.label if table.separator else str.strip
     found: dict[int, list[str | None]] = {column: [] for column in (meter, *columns)}
     for read in table.blocks(list(found)):

@@ -12,26 +12,7 @@ FORMULA = re.compile(r"'*(?![-+]?[\d.]+$)[-+=@\t\r]")
 """Text that a spreadsheet would run. In CSV an apostrophe goes before it."""
 
 NO_VALUE = (
-    *(
-        "",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        "?",
-        ".",
-        "*",
-        "na",
-        "n/a",
-        "n.a.",
-        "n/e",
-        "n/d",
-        "nd",
-        "n.d.",
-        "nan",
-        "nil",
-    ),
+    *("", "-", "--", "---", "–", "—", "?", ".", "*", "na", "n/a", "n.a.", "n/e", "n/d", "nd", "n.d.", "nan", "nil"),
     *("null", "none", "missing", "no data", "not available", "k.a.", "n.v.", "\\n", "<na>", "(null)", "#n/a", "#nv"),
 )
 _ERROR = re.compile(r"#[a-z/0]+[!?]")

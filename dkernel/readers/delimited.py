@@ -10,7 +10,6 @@ from functools import partial
 
 import pyarrow as pa
 import pyarrow.csv
-import pyarrow.parquet
 
 from dkernel.errors import InputError
 from dkernel.readers import cells, header, limits, stamps, text

@@ -1,7 +1,6 @@
 """What each column of a table is for."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
@@ -12,7 +11,7 @@ import pyarrow.compute as pc
 from dkernel.errors import InputError, listing
 from dkernel.readers import cells, units, words
 from dkernel.readers.options import ReadOptions
-from dkernel.readers.tables import Table, as_text
+from dkernel.readers.tables import Table, as_text, check_distinct
 from dkernel.readers.timing import Timing, find_timing, holds
 
 _PLAIN_VALUES = ("load", "value", "kwh", "y", "consumption")
@@ -151,8 +150,7 @@ def _find_values(table: Table, numeric: list[int], meter: int | None, options: R
         columns = _loads(table, columns, meter)
     if not columns:
         raise InputError(f"It has no column of values among {listing(names)}. Name one with --value-column.")
-    if repeated := [name for name, count in Counter(names[column] for column in columns).items() if count > 1 and name]:
-        raise InputError(f"Several columns are called {listing(repeated)}. Give each its own name.")
+    check_distinct(names[column] for column in columns if names[column])
     if len(columns) > 1 and (not any(names) or (meter is not None and options.role == "load")):
         raise InputError(f"The value may be in any of {table.titles(columns)}. Name it with --value-column.")
     return columns

@@ -1,17 +1,15 @@
 """Parquet files."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
-import pyarrow.csv
 import pyarrow.parquet
 
-from dkernel.errors import InputError, listing
+from dkernel.errors import InputError
 from dkernel.readers import limits
 from dkernel.readers.sources import Source
-from dkernel.readers.tables import SAMPLE_CELLS, Block, NoTable, Table, as_text
+from dkernel.readers.tables import SAMPLE_CELLS, Block, NoTable, Table, as_text, check_distinct
 
 _BATCH_CELLS = 2**23
 
@@ -47,8 +45,7 @@ class ParquetTable(Table):
                 fields = file.schema_arrow.names
                 limits.check_columns(len(fields))
                 limits.check_unpacked(size := 8 * len(fields) * file.metadata.num_rows, size)
-                if repeated := [name for name, count in Counter(fields).items() if count > 1]:
-                    raise InputError(f"Several columns are called {listing(repeated)}. Give each its own name.")
+                check_distinct(fields)
                 yield from file.iter_batches(max(20, most_cells // max(len(names or fields), 8)), columns=names)
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"It cannot be read as Parquet ({error}). Export it again.") from None

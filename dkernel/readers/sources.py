@@ -19,7 +19,7 @@ from dkernel.readers import limits
 
 _SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".nem12", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
 _PACKED_SUFFIXES = (".zip", ".gz", ".bz2", ".xz")
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _DEEPEST = 3
 
 

@@ -2,12 +2,11 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
-import pyarrow.parquet
 
 from dkernel.errors import InputError, listing, suggest
 from dkernel.readers import cells
@@ -76,6 +75,12 @@ class Table(ABC):
             if len(matches) == 1:
                 return matches[0]
         raise InputError(f"{flag}: there is no column {name!r}, or more than one. {suggest(name, titles)}")
+
+
+def check_distinct(names: Iterable[str]) -> None:
+    """Refuse headings of which some are the same."""
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"Several columns are called {listing(repeated)}. Give each its own name.")
 
 
 def as_text(column: pa.Array) -> pa.Array:
