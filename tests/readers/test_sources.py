@@ -115,5 +115,4 @@ def test_damaged_foreign_and_outsize_files_are_refused_and_leave_no_store(tmp_pa
 
 @pytest.mark.parametrize("level", [1, 9])
 def test_bzip2_is_read_at_any_level(tmp_path, level):
-    path = put(tmp_path, bz2.compress(day("2024-01-15").encode(), level), "a.csv.bz2")
-    assert ingest(path, tmp_path / "store").added == 24
+    assert put(tmp_path, bz2.compress(day("2024-01-15").encode(), level), "a.csv.bz2").added == 24
