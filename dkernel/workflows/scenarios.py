@@ -1,11 +1,9 @@
 """The courses that ``[forecast.scenarios]`` gives the covariates: past years, or the user's own."""
 
-from pathlib import Path
-
 import numpy as np
-import pandas as pd
 
 from dkernel.errors import InputError, listing
+from dkernel.readers.scenarios import Scenarios, read_scenarios
 from dkernel.store.covariates import onto_grid
 from dkernel.timegrid import HOUR, Grid
 from dkernel.workflows.fleet import Fleet
@@ -16,7 +14,6 @@ Paths = dict[str, np.ndarray]
 _YEAR_DAYS = 365.2425
 _SEAM_HOURS = 6
 _SEASON_DAYS, _LASTING = 30, 0.15  # the share of one month's departure that the next one keeps
-_OwnScenarios = dict[str, dict[str, np.ndarray]]
 
 
 def uncertain_covariates(fleet: Fleet) -> tuple[str, ...]:
@@ -33,11 +30,9 @@ def uncertain_covariates(fleet: Fleet) -> tuple[str, ...]:
 def scenario_paths(fleet: Fleet, origins: list[int], stop: int) -> list[Paths]:
     """The scenarios of each origin, up to the tick `stop` at the latest."""
     grid, settings, names = fleet.grid, fleet.job.forecast.scenarios, uncertain_covariates(fleet)
-    own = None if settings.file is None else _read_own(settings.file, names, grid)
-    result = []
-    for origin, end in zip(
-        origins, grid.after(np.array(origins), fleet.job.forecast.horizon).clip(max=stop), strict=True
-    ):
+    own = None if settings.file is None else read_scenarios(settings.file, names, grid)
+    ends, result = grid.after(np.array(origins), fleet.job.forecast.horizon).clip(max=stop), []
+    for origin, end in zip(origins, ends, strict=True):
         seam = min(int(grid.after(origin, settings.after)[0]), end)
         known = {name: fleet.store.covariate(name, origin, seam) for name in names}
         if seam == end:
@@ -78,43 +73,7 @@ def _known_mean(rows: np.ndarray) -> np.ndarray:
     return (np.nansum(rows, axis=1) / np.maximum(np.isfinite(rows).sum(axis=1), 1))[:, None]
 
 
-def _read_own(path: Path, names: tuple[str, ...], grid: Grid) -> _OwnScenarios:
-    """By covariate and scenario, sorted seconds and values: shape (2, n)."""
-    layout = f"It needs the columns scenario, time (ISO 8601) and {listing(names)}."
-    try:
-        table = (
-            pd.read_parquet(path) if path.suffix.lower() == ".parquet" else pd.read_csv(path, dtype={"scenario": str})
-        )
-        table = table if "time" in table else table.reset_index()
-        seconds, values = _seconds(table["time"], grid), table[list(names)].to_numpy(float)
-        groups = table.groupby("scenario", dropna=False).indices
-    except (OSError, ValueError, TypeError, KeyError) as error:
-        reason = f"missing column {error}" if isinstance(error, KeyError) else str(error).splitlines()[0]
-        raise InputError(f"The scenarios in {path} cannot be read: {reason}. {layout}") from None
-    if not groups:
-        raise InputError(f"The file {path} has no scenarios. {layout}")
-    own: _OwnScenarios = {name: {} for name in names}
-    for scenario, rows in groups.items():
-        if len(np.unique(seconds[rows])) < len(rows):
-            raise InputError(f"The scenario {scenario!r} in {path} has a time twice. Keep one row for each.")
-        rows = rows[np.argsort(seconds[rows])]
-        for name, column in zip(names, values[rows].T, strict=True):
-            own[name][str(scenario)] = np.stack([seconds[rows], column])[:, np.isfinite(column)]
-    return own
-
-
-def _seconds(times: pd.Series, grid: Grid) -> np.ndarray:
-    text = times.astype(str)
-    stamps = pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", utc=True)).tz_localize(None)
-    if stamps.hasnans:
-        raise ValueError("a time is empty")
-    seconds = stamps.to_numpy("datetime64[s]").astype(np.int64)
-    is_local = ~text.str.contains(r":\d\d(?:\.\d+)?\s*(?:Z|[-+]\d\d(?::?\d\d)?)$").to_numpy(bool)
-    local = stamps.tz_localize(grid.timezone, ambiguous=np.ones(len(stamps), bool), nonexistent="shift_backward")
-    return np.where(is_local, local.tz_convert(None).to_numpy("datetime64[s]").astype(np.int64), seconds)
-
-
-def _own_courses(own: _OwnScenarios, grid: Grid, first: int, stop: int) -> Paths:
+def _own_courses(own: Scenarios, grid: Grid, first: int, stop: int) -> Paths:
     starts, paths = grid.seconds(np.arange(first, stop)), {}
     for name, scenarios in own.items():
         courses = []
