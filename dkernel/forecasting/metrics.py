@@ -1,5 +1,7 @@
 """Errors of point and quantile forecasts. Rows where the actual or the forecast is NaN are left out."""
 
+import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -141,6 +143,12 @@ def diebold_mariano(first: ArrayLike, second: ArrayLike, horizon: int = 1) -> Di
         variance = centred @ centred + 2 * lagged @ (1 - np.arange(1, horizon) / horizon)
     statistic = float(difference.mean() * np.sqrt((n - horizon) * (n + 1 - horizon) / variance))
     return DieboldMariano(statistic, float(2 * stdtr(n - 1, -abs(statistic))))
+
+
+def quantile_columns(columns: Iterable[str]) -> dict[str, float]:
+    """The level of each column such as ``q0.1``, lowest first."""
+    levels = {name: float(name[1:]) for name in columns if re.fullmatch(r"q\d*\.?\d+(e-\d+)?", name)}
+    return dict(sorted(levels.items(), key=lambda item: item[1]))
 
 
 def naive_rmse(history: ArrayLike) -> float:

@@ -102,3 +102,12 @@ def kernel_matrix(kernel: Kernel, X: np.ndarray, Z: np.ndarray | None = None) ->
         if not np.isfinite(K @ np.ones(K.shape[1])).all():
             raise ValueError(f"{kernel!r} overflows on these inputs. Scale them, or raise the lengthscale.")
     return K
+
+
+def distinct_rows(
+    X: np.ndarray, y: np.ndarray, weights: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sorted, with repeats merged into weights, so that where a solver stops depends on neither."""
+    rows, inverse = np.unique(np.column_stack([X, y]), axis=0, return_inverse=True)
+    merged = np.bincount(inverse.ravel(), weights).astype(np.float64)
+    return rows[merged > 0, :-1], rows[merged > 0, -1], merged[merged > 0]

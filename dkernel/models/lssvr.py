@@ -83,9 +83,8 @@ class LSSVR(KernelRegressor):
     def _cross_validate(
         self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, edges: np.ndarray, Cs: np.ndarray, forward: bool
     ) -> tuple[np.ndarray, None]:
-        return self._system(X.astype(np.float64), y, weights, matrices=2.5).fold_errors(
-            edges, Cs, forward=forward
-        ), None
+        system = self._system(X.astype(np.float64), y, weights, matrices=2.5)
+        return system.fold_errors(edges, Cs, forward=forward), None
 
     def _system(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, matrices: float) -> Dual:
         check_fits(

@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dkernel.kernels import Kernel
 from dkernel.kernels.landmarks import select_landmarks
-from dkernel.models.base import kernel_matrix
+from dkernel.models.base import distinct_rows, kernel_matrix
 from dkernel.models.validation import RandomState, check_kernel, check_positive, check_rng, check_weights
 from dkernel.solvers.memory import check_fits
 from dkernel.solvers.nystroem import Basis
@@ -140,7 +140,7 @@ class KernelQuantileRegressor(RegressorMixin, BaseEstimator):
             if getattr(self, name) is not None:
                 check_scalar(getattr(self, name), name, Integral, min_val=1)
         inputs, target = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        inputs, target, weights = _distinct(inputs, target, check_weights(sample_weight, len(target)))
+        inputs, target, weights = distinct_rows(inputs, target, check_weights(sample_weight, len(target)))
         n = len(target)
         if self.n_landmarks is None:
             cure = "Set n_landmarks=256 for the Fixed-Size form, or use fewer rows."
@@ -173,10 +173,3 @@ def _check_levels(quantiles: float | Sequence[float]) -> np.ndarray:
     if levels.dtype.kind != "f" or levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
         raise ValueError(f"quantiles must be between 0 and 1, as in [0.1, 0.5, 0.9]; got {quantiles!r}.")
     return np.unique(levels).astype(np.float64)
-
-
-def _distinct(X: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Sorted, with repeats merged into weights, so that where a solver stops depends on neither."""
-    rows, inverse = np.unique(np.column_stack([X, y]), axis=0, return_inverse=True)
-    merged = np.bincount(inverse.ravel(), weights).astype(np.float64)
-    return rows[merged > 0, :-1], rows[merged > 0, -1], merged[merged > 0]

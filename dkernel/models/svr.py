@@ -4,7 +4,7 @@ import numpy as np
 from sklearn import svm
 
 from dkernel.kernels import Kernel
-from dkernel.models.base import KernelRegressor, kernel_matrix
+from dkernel.models.base import KernelRegressor, distinct_rows, kernel_matrix
 from dkernel.models.validation import check_kernel, check_positive
 from dkernel.solvers.memory import check_fits
 from dkernel.solvers.nystroem import Expansion
@@ -53,9 +53,7 @@ class SVR(KernelRegressor):
         check_positive(self.tol, "tol")
 
     def _path(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, Cs: np.ndarray) -> list[Expansion]:
-        # Sorted, with repeats merged: where LIBSVM stops then depends on neither the order nor the repeats.
-        rows, inverse = np.unique(np.column_stack([X, y]), axis=0, return_inverse=True)
-        X, y, weights = rows[:, :-1], rows[:, -1], np.bincount(inverse.ravel(), weights)
+        X, y, weights = distinct_rows(X, y, weights)
         check_fits(
             8 * len(X) ** 2 + min(4 * len(X) ** 2, _CACHE_MEGABYTES * 2**20),
             f"An SVR on {len(X):,} rows",

@@ -1,17 +1,9 @@
 """Summaries of a backtest's table that are built up a piece at a time."""
 
-import re
-from collections.abc import Iterable
-
 import pandas as pd
 
 from dkernel.errors import InputError
-
-
-def quantile_columns(columns: Iterable[str]) -> dict[str, float]:
-    """The level of each column such as ``q0.1``, lowest first."""
-    levels = {name: float(name[1:]) for name in columns if re.fullmatch(r"q\d*\.?\d+(e-\d+)?", name)}
-    return dict(sorted(levels.items(), key=lambda item: item[1]))
+from dkernel.forecasting.metrics import quantile_columns
 
 
 class ErrorSums:

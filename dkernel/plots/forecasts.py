@@ -5,7 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dkernel.errors import InputError, suggest
-from dkernel.plots.errors import ErrorSums, quantile_columns
+from dkernel.forecasting.metrics import quantile_columns
+from dkernel.plots.errors import ErrorSums
 from dkernel.plots.style import BLUE, GREY, INK, ORANGE, entitle, literal, local_time_axis, panels, with_unit
 
 BASELINE_NAMES = {"skill_persistence": "persistence", "skill_last_week": "last week", "skill_week_mean": "7-day mean"}

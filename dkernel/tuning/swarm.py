@@ -32,13 +32,10 @@ class SwarmResult:
     ----------
     points : ndarray of shape (n_points, d)
     losses : ndarray of shape (n_points,)
-    generation : ndarray of shape (n_points,)
-        Counted from 0, the initial population.
     """
 
     points: np.ndarray
     losses: np.ndarray
-    generation: np.ndarray
 
     @property
     def best(self) -> np.ndarray:
@@ -64,13 +61,13 @@ def particle_swarm(
     search = _Search(evaluate, bounds, population, generations)
     position = search.initial(rng)
     velocity = (rng.random(position.shape) - position) / 2
-    own_best, own_loss = position, search.losses(position, 0)
-    for generation in range(1, generations):
+    own_best, own_loss = position, search.losses(position)
+    for _ in range(generations - 1):
         own, social = _ATTRACTION * rng.random((2, *position.shape))
         velocity = _INERTIA * velocity + own * (own_best - position) + social * (own_best[own_loss.argmin()] - position)
         moved = (position + velocity).clip(0, 1)
         position, velocity = moved, moved - position
-        own_best, own_loss = _better(own_best, own_loss, position, search.losses(position, generation))
+        own_best, own_loss = _better(own_best, own_loss, position, search.losses(position))
     return search.result()
 
 
@@ -84,19 +81,19 @@ def cuckoo_search(
     """
     search = _Search(evaluate, bounds, population, generations)
     nests = search.initial(rng)
-    losses = search.losses(nests, 0)
+    losses = search.losses(nests)
 
     def differences() -> np.ndarray:
         """From each nest to another. They shrink as the nests gather, and the steps with them."""
         return nests[(np.arange(population) + rng.integers(1, population, population)) % population] - nests
 
-    for generation in range(1, generations):
+    for _ in range(generations - 1):
         levy = rng.normal(0, _LEVY_DEVIATION, nests.shape) / abs(rng.normal(size=nests.shape)) ** (1 / _LEVY_INDEX)
         eggs = (nests + _FLIGHT * levy * differences()).clip(0, 1)
-        nests, losses = _better(nests, losses, eggs, search.losses(eggs, generation))
+        nests, losses = _better(nests, losses, eggs, search.losses(eggs))
         worst = np.argsort(losses, kind="stable")[-math.ceil(_ABANDONED * population) :]
         rebuilt = (nests[losses.argmin()] + rng.random(nests.shape) * differences())[worst].clip(0, 1)
-        nests[worst], losses[worst] = rebuilt, search.losses(rebuilt, generation)
+        nests[worst], losses[worst] = rebuilt, search.losses(rebuilt)
     return search.result()
 
 
@@ -114,20 +111,20 @@ class _Search:
         if population < 2 or generations < 1:
             raise ValueError(f"population must be >= 2 and generations >= 1, got {population} and {generations}.")
         self._evaluate, self._population, (self._low, self._high) = evaluate, population, box.T
-        self._record: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._record: list[tuple[np.ndarray, np.ndarray]] = []
 
     def initial(self, rng: np.random.Generator) -> np.ndarray:
         """A Latin hypercube, which leaves no range of a coordinate unvisited."""
         strata = rng.permuted(np.tile(np.arange(self._population), (len(self._low), 1)), axis=1).T
         return (strata + rng.random(strata.shape)) / self._population
 
-    def losses(self, unit: np.ndarray, generation: int) -> np.ndarray:
+    def losses(self, unit: np.ndarray) -> np.ndarray:
         points = np.minimum(self._low + unit * (self._high - self._low), self._high)
         losses = np.asarray(self._evaluate(points.copy()), dtype=float)
         if losses.shape != (len(points),):
             raise ValueError(f"evaluate must return one loss for each of {len(points)} points, got {losses.shape}.")
         losses = np.where(np.isnan(losses), np.inf, losses)
-        self._record.append((points, losses, np.full(len(points), generation)))
+        self._record.append((points, losses))
         return losses.copy()
 
     def result(self) -> SwarmResult:

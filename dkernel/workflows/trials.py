@@ -1,7 +1,7 @@
 """Scoring points of a search on the cluster: one task for each meter and each factorisation."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -94,7 +94,7 @@ class Trials:
             self.losses[repr(point), share] = point, loss
         return np.array([self.losses[repr(point), share][1] for point in points])
 
-    def _groups(self, points: Any) -> Iterator[tuple[Kind, list[Point]]]:
+    def _groups(self, points: Iterable[Point]) -> Iterator[tuple[Kind, list[Point]]]:
         """Kinds to score, each with the points that it stands for: one, or several that differ only in C."""
         groups = defaultdict(list)
         for point in points:

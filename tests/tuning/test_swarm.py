@@ -43,7 +43,6 @@ def test_whole_generations_are_evaluated_within_the_bounds_and_recorded(method):
     assert [len(points) for points in calls] == {"pso": [12, 12, 12], "cuckoo": [12, 12, 3, 12, 3]}[method]
     assert_array_equal(result.points, np.concatenate(calls))
     assert_allclose(result.losses, bowl(result.points))
-    assert set(result.generation) == {0, 1, 2}
     assert (result.points >= [2, 3, -2]).all() and (result.points <= [5, 3, 2]).all()
 
 
