@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from dkernel.errors import InputError, suggest
 from dkernel.forecasting.metrics import quantile_columns
@@ -138,6 +139,10 @@ def search_surface(search: pd.DataFrame, *, unit: str | None = None) -> Figure:
         ax.set_ylabel(with_unit("RMSE", unit))
     ax.plot(winner[x], winner[y], marker="*", markersize=13, color="white", markeredgecolor=INK)
     ax.set(xlabel=literal(x), xscale=_scale(best[x]))
+    for axis in (ax.xaxis, ax.yaxis):
+        if axis.get_scale() == "log":  # Its own labels are mathtext, which is slow to draw.
+            axis.set_major_formatter("{x:.3g}")
+            axis.set_minor_locator(NullLocator())
     ax.margins(0.12)
     return figure
 
