@@ -114,23 +114,10 @@ class Calibration:
         places, expected = (np.interp(logit(x), _KNOTS, self.places)[:, None] for x in (levels, ANCHORS))
         if record is not None:
             expected = _ordered(expected)
-            moves = _PER_LOG_ODDS * np.diff(expected, axis=0).min() * self._excess(load, *record, plan.cutoff, expected)
+            earlier = from_anchors(self._anchors(load, *record), expected)
+            moves = _PER_LOG_ODDS * np.diff(expected, axis=0).min() * _excess(load, earlier, record[1], plan.cutoff)
             places = from_anchors(expected - moves, _place(places, expected))
         return from_anchors(self._anchors(load, forecast, plan), places)
-
-    def _excess(
-        self, load: np.ndarray, forecast: np.ndarray, plan: Plan, cutoffs: np.ndarray, expected: np.ndarray
-    ) -> np.ndarray:
-        """By anchor and cutoff, the log odds of a recent reading below that quantile, less those due."""
-        slots = plan.clock.grid.slots
-        quantiles, actual = from_anchors(self._anchors(load, forecast, plan), expected), load[plan.target]
-        counts = np.vstack([actual < quantiles, np.isfinite(actual - quantiles[1])])
-        totals = np.pad(counts.cumsum(axis=1), ((0, 0), (1, 0)))
-        start, stop = np.searchsorted(plan.target, [cutoffs - TRACKED_DAYS * slots, cutoffs])
-        recent, prior = totals[:, stop] - totals[:, start], _TRUSTED_DAYS * max(slots, 12)
-        below = (recent[:3] + prior * ANCHORS[:, None]) / (recent[3] + prior)
-        # Clipped, so that corrected anchors keep their order.
-        return (logit(below) - logit(ANCHORS)[:, None]).clip(-1.2, 1.2)
 
     def _anchors(self, load: np.ndarray, forecast: np.ndarray, plan: Plan) -> np.ndarray:
         now = situation((load - self.mean) / self.std, (forecast - self.mean) / self.std, plan, self.covariates)
@@ -138,10 +125,32 @@ class Calibration:
         return forecast + _anchors(self.skew, _skew_inputs(now, scale)) * scale * self.std
 
 
+def stretched(quantiles: np.ndarray, load: np.ndarray, plan: Plan, record: tuple[np.ndarray, Plan]) -> np.ndarray:
+    """A quantile model's own `quantiles`, with each side widened or narrowed about their first row, the median.
+
+    `record` has the model's `ANCHORS` quantiles since it was fitted, and their plan, whose targets rise.
+    """
+    low, _, high = _PER_LOG_ODDS * _excess(load, *record, plan.cutoff)
+    offsets = quantiles - quantiles[0]
+    return quantiles[0] + offsets * np.where(offsets < 0, 1 + low, 1 - high)
+
+
 def from_anchors(anchors: np.ndarray, places: np.ndarray) -> np.ndarray:
     """The values at `places`, a row for each level, on the scale on which `anchors` are at −1, 0 and 1."""
     low, middle, high = anchors
     return middle + places * np.where(places < 0, middle - low, high - middle)
+
+
+def _excess(load: np.ndarray, quantiles: np.ndarray, past: Plan, cutoffs: np.ndarray) -> np.ndarray:
+    """By anchor and cutoff, the log odds of a recent reading below that one of `quantiles`, less those due."""
+    slots, actual = past.clock.grid.slots, load[past.target]
+    counts = np.vstack([actual < quantiles, np.isfinite(actual - quantiles[1])])
+    totals = np.pad(counts.cumsum(axis=1), ((0, 0), (1, 0)))
+    start, stop = np.searchsorted(past.target, [cutoffs - TRACKED_DAYS * slots, cutoffs])
+    recent, prior = totals[:, stop] - totals[:, start], _TRUSTED_DAYS * max(slots, 12)
+    below = (recent[:3] + prior * ANCHORS[:, None]) / (recent[3] + prior)
+    # Clipped, so that corrected anchors keep their order.
+    return (logit(below) - logit(ANCHORS)[:, None]).clip(-1.2, 1.2)
 
 
 def _place(values: np.ndarray, anchors: np.ndarray) -> np.ndarray:
