@@ -3,6 +3,7 @@
 import numpy as np
 
 from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.series import carried_forward
 
 BASELINES = ("persistence", "last_week", "week_mean")
 
@@ -20,21 +21,15 @@ def baseline_forecasts(load: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
     known_day = clock.day[plan.cutoff] - (slot >= clock.slot[plan.cutoff])
     # A fortnight of NaN in front keeps every index below in range.
     days = np.vstack([np.full((14, clock.grid.slots), np.nan), clock.by_day(load)])
-    daily, weekly = _carry_forward(days), np.empty_like(days)
+    daily, weekly = carried_forward(days), np.empty_like(days)
     for weekday in range(7):
-        weekly[weekday::7] = _carry_forward(days[weekday::7])
+        weekly[weekday::7] = carried_forward(days[weekday::7])
     week = daily[14 + known_day - np.arange(7)[:, None], slot]
     with np.errstate(invalid="ignore"):
         week_mean = np.nansum(week, axis=0) / np.count_nonzero(~np.isnan(week), axis=0)
     within_day = clock.grid.steps(plan.horizon) < clock.grid.slots
     return {
-        "persistence": _carry_forward(np.append(np.nan, load))[plan.cutoff] if within_day else week[0],
+        "persistence": carried_forward(np.append(np.nan, load))[plan.cutoff] if within_day else week[0],
         "last_week": weekly[14 + known_day - (known_day - day) % 7, slot],
         "week_mean": week_mean,
     }
-
-
-def _carry_forward(values: np.ndarray) -> np.ndarray:
-    """Fill each gap with the value before it along the first axis."""
-    rows = np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
-    return np.take_along_axis(values, np.maximum.accumulate(np.where(np.isnan(values), 0, rows)), axis=0)

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from dkernel.forecasting.lookback import AVERAGES, Lookback
 from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.series import smoothed
 from dkernel.timegrid import HOUR
 
 Columns = dict[str, np.ndarray]
@@ -134,7 +134,8 @@ class FeatureBuilder:
 
     def _covariate_columns(self, values: np.ndarray) -> Columns:
         """Each is linear in the covariate. Those that the target's own value is missing from are NaN."""
-        series = {"now": values, "hours": self._smooth(values, 4), "day": self._smooth(values, 24)}
+        hours, day = (smoothed(values, half_life * self._per_hour) for half_life in (4, 24))
+        series = {"now": values, "hours": hours, "day": day}
         tables = {name: self._lookback.averages(values) for name, values in series.items()}
         columns = {name: values[self.plan.target] for name, values in series.items()}
         columns |= {f"{name}_unusual": columns[name] - tables[name]["usual"][self._cells] for name in series}
@@ -166,13 +167,6 @@ class FeatureBuilder:
             "days_ahead": np.log(np.maximum(self._hours / 24, 1)) / 2,
         }
         return {name: column.astype(np.float32) for name, column in columns.items()}
-
-    def _smooth(self, values: np.ndarray, half_life_hours: float) -> np.ndarray:
-        """An exponential average that skips gaps. The recursion is a bidiagonal solve."""
-        known = ~np.isnan(values)
-        band = np.repeat([[1.0], [-(0.5 ** (1 / (half_life_hours * self._per_hour)))]], len(values), axis=1)
-        sums, weights = lapack.dtbtrs(band, np.column_stack([np.where(known, values, 0), known]), uplo="L")[0].T
-        return np.divide(sums, weights, out=np.full(len(values), np.nan), where=known)
 
     def _at_cutoff(self, recent: np.ndarray, back: int = 1) -> np.ndarray:
         return recent[np.maximum(self._cutoffs - self._recent[0] - back, 0)][self._row_cutoff]

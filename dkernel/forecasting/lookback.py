@@ -4,6 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dkernel.forecasting.clock import Clock
+from dkernel.forecasting.plan import Plan
 
 MEMORY_DAYS = 56
 """No average reaches further back, so a forecast needs only the end of the history."""
@@ -88,6 +89,11 @@ class Lookback:
         padded = np.full((length + len(days), days.shape[1]), padding, np.float32)
         padded[length:] = days
         return sliding_window_view(padded, length, axis=0).transpose(0, 2, 1)[self._unknown_from]
+
+
+def row_lookback(plan: Plan) -> Lookback:
+    """The lookback whose queries are the rows of `plan`."""
+    return Lookback(plan.clock, [(plan.cutoff, plan.clock.day[plan.target], plan.clock.slot[plan.target])])
 
 
 def _weights(clock: Clock, target_day: np.ndarray, unknown_from: np.ndarray) -> np.ndarray:

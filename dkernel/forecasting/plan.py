@@ -1,7 +1,7 @@
 """Which intervals are forecast, from which origins, and what is known at each."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
@@ -91,6 +91,10 @@ class Plan:
     def cutoff(self) -> np.ndarray:
         """For each row, the position of the first reading that has not yet arrived."""
         return self.origin - self.clock.grid.steps(self.delay)
+
+    def only(self, rows: np.ndarray | slice) -> Self:
+        """A plan of some of the rows."""
+        return replace(self, origin=self.origin[rows], target=self.target[rows])
 
     def derived(self, build: Callable[..., T], *args: Any) -> T:
         """``build(self, *args)``, worked out once for all the meters that share this plan."""

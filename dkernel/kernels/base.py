@@ -29,10 +29,9 @@ def row_blocks(n_rows: int, n_columns: int, itemsize: int = 8) -> Iterator[slice
 
 @dataclass(eq=False)
 class Kernel(ABC):
-    """Base class of kernels. ``a + b``, ``a * b`` and ``2.0 * a`` are kernels too.
+    """Base class of the kernels in `dkernel.kernels`. ``a + b``, ``a * b`` and ``2.0 * a`` are kernels too."""
 
-    A subclass is a dataclass of its parameters that implements `against` and `_diagonal`.
-    """
+    # A new kernel is a dataclass of its parameters with `against` and `_diagonal`. Both are internal.
 
     # NumPy scalars must defer to __rmul__ instead of broadcasting over the kernel.
     __array_ufunc__: ClassVar[None] = None

@@ -5,8 +5,8 @@ import numpy as np
 from dkernel.kernels.base import Fill
 
 
-def expanded_squares(Z: np.ndarray, scale: np.ndarray, factor: float) -> tuple[Fill, float]:
-    """`factor` · ‖x − z‖² from one matrix product, and the size of its rounding error near Z.
+def expanded_squares(Z: np.ndarray, scale: np.ndarray, factor: float, offset: float = 0) -> tuple[Fill, float]:
+    """`offset` + `factor` · ‖x − z‖² from one matrix product, and the size of its rounding error near Z.
 
     With rows [x, ‖x‖², 1] and [−2z, 1, ‖z‖²] the product is the whole expansion, so no pass over
     the block adds the norms. Centring first keeps the norms, and so the cancellation, small.
@@ -15,6 +15,7 @@ def expanded_squares(Z: np.ndarray, scale: np.ndarray, factor: float) -> tuple[F
     scaled = (Z - centre) * scale
     norms = np.einsum("ij,ij->i", scaled, scaled)
     right = (factor * np.column_stack([-2 * scaled, np.ones_like(norms), norms])).T
+    right[-1] += offset
 
     def fill(X: np.ndarray, out: np.ndarray) -> None:
         left = np.empty_like(X, shape=(len(X), X.shape[1] + 2))

@@ -52,6 +52,38 @@ class RBF(_Distance):
 
 
 @dataclass(eq=False)
+class RationalQuadratic(_Distance):
+    """k(x, y) = (1 + ‖d‖₂² / 2αl²)^(−α): a mixture of RBFs of many widths, and the RBF itself as α grows.
+
+    With ``alpha`` of 1, 2, 4 or 8 it needs no exponential, and is about twice as fast as `RBF`.
+    """
+
+    alpha: float = 4.0
+
+    def against(self, Z: np.ndarray) -> Fill:
+        if not 0 < self.alpha < np.inf:
+            raise ValueError(f"alpha must be > 0 and finite, got {self.alpha!r}.")
+        scale = self._scale(Z) / math.sqrt(2 * self.alpha)
+        base, rounding = expanded_squares(Z, scale, 1.0, offset=1.0)
+        if self.alpha not in (1, 2, 4, 8) or self.alpha * rounding > np.sqrt(np.finfo(Z.dtype).eps):
+            squares = squared_euclidean(Z, scale)
+
+            def logarithm(X: np.ndarray, out: np.ndarray) -> None:
+                squares(X, out)
+                np.log1p(out, out=out)
+
+            return _decay(logarithm, self.alpha)
+
+        def fill(X: np.ndarray, out: np.ndarray) -> None:
+            base(X, out)
+            np.divide(1, out, out=out)
+            for _ in range(int(math.log2(self.alpha))):
+                np.square(out, out=out)
+
+        return fill
+
+
+@dataclass(eq=False)
 class AbsoluteLaplacian(_Distance):
     """k(x, y) = exp(−‖d‖₁ / l)."""
 

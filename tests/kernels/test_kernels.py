@@ -24,6 +24,7 @@ TWINS = [
     (k.RBF(2.0), lambda X, Y: pairwise.rbf_kernel(X, Y, gamma=1 / 8)),
     (k.RBF(WIDTHS), gp.RBF(WIDTHS)),
     (k.RBF([1.0, np.inf, np.inf]), pairs(lambda x, y: np.exp(-((x[0] - y[0]) ** 2) / 2))),
+    *((k.RationalQuadratic(1.5, alpha), gp.RationalQuadratic(1.5, alpha)) for alpha in (1, 2.5, 4)),
     (k.Laplacian(2.0), pairs(lambda x, y: np.exp(-norm(x - y) / 2))),
     (k.AbsoluteLaplacian(WIDTHS), pairs(lambda x, y: np.exp(-norm((x - y) / WIDTHS, 1)))),
     (k.Sigmoid(0.3, lengthscale=2.0), lambda X, Y: pairwise.sigmoid_kernel(X, Y, gamma=0.25, coef0=0.3)),

@@ -8,6 +8,7 @@ import numpy as np
 from dkernel.forecasting.features import FeatureBuilder, Features
 from dkernel.forecasting.kinds.base import State, TooFewReadings
 from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.series import covariate_moments, moments
 from dkernel.kernels.spec import from_spec, to_spec
 from dkernel.solvers.nystroem import Expansion
 
@@ -26,7 +27,7 @@ class Scaling:
     @classmethod
     def of(cls, load: np.ndarray, plan: Plan) -> Self:
         """Measure a load and the plan's covariates."""
-        return cls(*_moments(load), plan.derived(_covariate_moments))
+        return cls(*moments(load), plan.derived(covariate_moments))
 
     def features(self, load: np.ndarray, plan: Plan) -> Features:
         """The inputs of each row of `plan`."""
@@ -61,19 +62,23 @@ class Rows:
 
     @classmethod
     def of(cls, load: np.ndarray, plan: Plan, scaling: Scaling, fewest_days: int = _FEWEST_DAYS) -> Self:
-        """The rows of `plan` that have a reading, their covariates, and some history behind them."""
-        slots = plan.clock.grid.slots
-        history = np.concatenate([[0], np.cumsum(~np.isnan(load))])[plan.cutoff]
-        usable = ~np.isnan(load[plan.target]) & (history >= _WARM_UP_DAYS * slots)
-        for values in plan.covariates.values():
-            usable &= ~np.isnan(values[plan.target])
-        index = np.flatnonzero(usable)
-        if len(index) <= fewest_days * slots:
+        """The `learnable` rows of `plan`."""
+        index = np.flatnonzero(learnable(load, plan))
+        if len(index) <= fewest_days * plan.clock.grid.slots:
             raise TooFewReadings
         features = scaling.features(load, plan)
         y = (load[plan.target[index]] - scaling.mean) / scaling.std - features.usual[index]
         weights = (features.spread[index] + 0.05).astype(np.float64) ** -0.75
         return cls(features.names, features.X.T.take(index, axis=1).T, y, weights / weights.mean(), index)
+
+
+def learnable(load: np.ndarray, plan: Plan) -> np.ndarray:
+    """Whether each row has a reading, its covariates, and some history behind it."""
+    history = np.concatenate([[0], np.cumsum(~np.isnan(load))])[plan.cutoff]
+    usable = ~np.isnan(load[plan.target]) & (history >= _WARM_UP_DAYS * plan.clock.grid.slots)
+    for values in plan.covariates.values():
+        usable &= ~np.isnan(values[plan.target])
+    return usable
 
 
 def input_bounds(X: np.ndarray) -> np.ndarray:
@@ -96,15 +101,3 @@ def unpack(state: State) -> Expansion:
     return Expansion(
         from_spec(state["kernel"]), state["centres"], state["weights"], state["slopes"], state["intercept"]
     )
-
-
-def _covariate_moments(plan: Plan) -> dict[str, tuple[float, float]]:
-    return {name: _moments(values) for name, values in plan.covariates.items()}
-
-
-def _moments(values: np.ndarray) -> tuple[float, float]:
-    known = values[~np.isnan(values)]
-    if not len(known):
-        raise TooFewReadings
-    mean, std = float(known.mean()), float(known.std())
-    return mean, std if std > 1e-12 * abs(mean) else 1.0
