@@ -55,7 +55,7 @@ class Versions:
         """Every published version, oldest first."""
         index = self._index()
         # A folder with a later number was left by a run that was killed just before it published.
-        newest = _number(index.get("newest", index["current"])) if index else 0
+        newest = _number(index["newest"]) if index else 0
         return [name for name in self._folders() if _number(name) <= newest]
 
     def open(self, name: str) -> Version:

@@ -84,10 +84,6 @@ class Writer:
             self._send(list(self._changed))
         return count
 
-    def add_tile(self, block: int, period: int, tile: np.ndarray) -> None:
-        """Lay `tile`, of shape (up to TILE_METERS, tile width), over the stored one. NaN changes nothing."""
-        self.add_rows(block * TILE_METERS + np.arange(len(tile)), period, tile)
-
     def flush(self) -> None:
         """Write whatever is held in memory, and name it in the manifest."""
         self._send(list(self._changed))

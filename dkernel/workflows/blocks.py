@@ -29,9 +29,9 @@ class Block:
     scored : ndarray of shape (2 + len(BASELINES), n_series, n_rows) or None
         In a backtest: the actual, the forecast and each baseline. A group's are sums over the
         meters that have all of them, so that one meter's gap does not leave the group unscored.
-    naive_error : ndarray of shape (n_series,)
+    naive_error, naive_rmse : ndarray of shape (n_series,)
+        The scales of the MASE and the RMSSE.
     is_groups : bool
-    naive_rmse : ndarray of shape (n_series,) or None
     """
 
     names: list[str]
@@ -41,8 +41,8 @@ class Block:
     source: np.ndarray
     scored: np.ndarray | None
     naive_error: np.ndarray
+    naive_rmse: np.ndarray
     is_groups: bool = False
-    naive_rmse: np.ndarray | None = None
 
 
 def quantile_column(level: float) -> str:

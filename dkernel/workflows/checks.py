@@ -61,7 +61,7 @@ def troubles(quality: pd.DataFrame) -> dict[str, Any]:
         "stale": quality["stale"],
         "missing": is_silent & ~quality["stale"],
         "gaps": ~is_silent & (quality["missing_lately"] > 0),
-        "suspect": quality["flagged_lately"] > 0,
+        "flagged": quality["flagged_lately"] > 0,
     }
     found = {name: quality.index[mask] for name, mask in masks.items()}
     return {name: {"count": len(meters), "meters": meters[:_MOST_NAMED].tolist()} for name, meters in found.items()}

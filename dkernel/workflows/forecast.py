@@ -19,7 +19,7 @@ from dkernel.workflows.clusters import ClusterFile, running
 from dkernel.workflows.fleet import Fleet
 from dkernel.workflows.job import Job, JobLike, load_job
 from dkernel.workflows.predicting import forecast_fleet, forecast_window
-from dkernel.workflows.tables import read_table, table_path, write_tables
+from dkernel.workflows.tables import copy_table, read_table, table_path, write_tables
 from dkernel.workflows.workspace import scratch
 
 logger = logging.getLogger(__name__)
@@ -69,8 +69,9 @@ def forecast(
     job : path or Job
     origin : str, default=the end of the readings
         An ISO 8601 time; local unless it has an offset.
-    output : path, default=forecasts/ORIGIN.parquet in the job's output folder
-        A .parquet or .csv file.
+    output : path, optional
+        A .parquet or .csv file for the forecast, which also goes to forecasts/ORIGIN.parquet in the
+        job's output folder, unless the version has seen readings that the origin had not.
     client, cluster, workers, progress
         See `train`.
     """
@@ -93,8 +94,8 @@ def write_forecast(
     fleet: Fleet, version: Version, tick: int, runner: Runner, target: Path | None = None
 ) -> ForecastResult:
     """Forecast from `tick` on a running cluster. `fleet` comes from `fleet_for`."""
-    grid = fleet.grid
-    if fleet.cutoff(tick) < version.record["stop"]:
+    grid, has_hindsight = fleet.grid, fleet.cutoff(tick) < version.record["stop"]
+    if has_hindsight:
         logger.warning(
             "Version %s was fitted on readings up to %s, which this origin would not have had. "
             "To measure accuracy, use `dkernel backtest`.",
@@ -102,12 +103,15 @@ def write_forecast(
             grid.time(version.record["stop"]).isoformat(),
         )
     window, sources = forecast_window(fleet, [tick]), Counter[str]()
-    target = target or forecast_path(fleet, tick)
+    # A look back that is sent elsewhere must not replace the forecast that was issued at the time.
+    path = target if target and has_hindsight else forecast_path(fleet, tick)
     with scratch(fleet.job.output) as work:
         blocks = forecast_fleet(fleet, version, window, work, runner)
         tables = (forecast_table(block, grid, fleet.job.kind_name, sources) for block in blocks)
-        rows = write_tables(target, tables, grid.timezone)
-    return ForecastResult(target, version.name, grid.time(tick), rows, dict(sources))
+        rows = write_tables(path, tables, grid.timezone)
+    if target and target != path:
+        copy_table(path, target, grid.timezone)
+    return ForecastResult(target or path, version.name, grid.time(tick), rows, dict(sources))
 
 
 def fleet_for(job: Job, version: Version) -> Fleet:

@@ -18,7 +18,7 @@ from dkernel.forecasting.scenarios import draw_levels, pooled, scenario_plans
 from dkernel.store.bundle import read_bundle, write_bundle
 from dkernel.workflows.crashes import GuardedStage
 from dkernel.workflows.fleet import Batch, Window
-from dkernel.workflows.model_bundles import read_models
+from dkernel.workflows.model_bundles import read_models, unpack_models
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,8 +74,8 @@ def forecast_meters(stage: ForecastStage, batch: Batch) -> None:
 def forecast_groups(stage: ForecastStage, number: int) -> None:
     """Each group's own forecast and its quantiles less that, or NaN where it has none to offer."""
     part = read_bundle(stage.work / f"recent-loads-{number}")
-    path = stage.model / f"groups-{number}"
-    (models, shared), fitted_members = read_models(path), read_bundle(path)["members"]
+    bundle = read_bundle(stage.model / f"groups-{number}")
+    (models, shared), fitted_members = unpack_models(bundle, stage.model), bundle["members"]
     chosen = [models[name] for name in part["names"]]
     forecast, source, _, quantiles = _outlooks(stage, part["names"], chosen, part["loads"], shared)
     same = [members == fitted_members[name] for name, members in zip(part["names"], part["members"], strict=True)]

@@ -3,15 +3,17 @@
 import json
 import logging
 import os
-import re
+from contextlib import suppress
 from fnmatch import fnmatch
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-import pyarrow.parquet
-
 from dkernel.errors import InputError
+from dkernel.readers.formats import open_tables
+from dkernel.readers.layout import find_layout
+from dkernel.readers.options import ReadOptions
+from dkernel.readers.sources import find_files, unpack
 from dkernel.store.arrays import is_group
 from dkernel.store.atomic import write_json
 from dkernel.store.lock import Busy, locked
@@ -91,22 +93,23 @@ def _evident_role(job: Job, name: Path) -> str:
     """Weather that was taken for loads would become meters, and a meter keeps its row for ever."""
     if len(name.parts) > 1 and name.parts[0] in ("load", "covariates", "meters"):
         return name.parts[0]
-    columns, store = _header(job.nightly.inbox / name), Store(job.store) if is_group(job.store) else None
+    store = Store(job.store) if is_group(job.store) else None
     known = {
         "covariates": {*job.data.covariates, *(store.manifest.covariates if store else ())},
         "meters": {*job.data.group_by, *(store.attributes if store else ())},
     }
-    return next((role for role, names in known.items() if columns & names and len(columns - names) <= 1), "load")
-
-
-def _header(path: Path) -> set[str]:
-    try:
-        if path.suffix.lower() in (".parquet", ".pq"):
-            return set(pyarrow.parquet.read_schema(path).names)
-        with path.open(encoding="utf-8-sig", errors="replace") as file:
-            return {name.strip().strip('"') for name in re.split(r"[,;\t|]", file.readline(1 << 16))}
-    except (OSError, ValueError):
-        return set()  # The reader will say what is wrong with it.
+    with suppress(Exception):  # The ingest will say what is wrong with the file.
+        options = ReadOptions(role="covariates")
+        table = next(open_tables(next(unpack(find_files([job.nightly.inbox / name])[0])), options))
+        columns = set(table.names)
+        for role, names in known.items():
+            if columns & names and len(columns - names) <= 1:
+                return role
+        # Weather exports also have columns of text, which never became covariates.
+        if columns & known["covariates"]:
+            values = {table.names[column] for column in find_layout(table, options).values}
+            return "covariates" if values <= known["covariates"] else "load"
+    return "load"
 
 
 def _free_name(path: Path) -> Path:

@@ -109,7 +109,7 @@ def nightly(
                 "readings_end": fleet.grid.time(stop).isoformat(),
                 "quality": troubles(quality),
                 "training": {
-                    key: version.record.get(key) for key in ("statuses", "outcomes", "kept", "drifted", "failures")
+                    key: version.record[key] for key in ("statuses", "outcomes", "kept", "drifted", "failures")
                 },
                 "forecast": forecast,
                 "scores": scores,
@@ -148,7 +148,7 @@ def _update(fleet: Fleet, origin: int, runner: Runner) -> Version:
     renewal = previous = None
     if names := versions.names():
         newest, previous = versions.open(names[-1]), versions.current()
-        made_from = (newest.record.get("content"), newest.record["stop"])
+        made_from = (newest.record["content"], newest.record["stop"])
         # The newest, not the current: a second run must not undo a rollback.
         if made_from == (fleet.content, window.stop) and _is_heir(fleet, newest) and _is_heir(fleet, previous):
             return previous

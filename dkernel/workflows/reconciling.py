@@ -66,7 +66,7 @@ def reconciled_blocks(
             counts = np.stack([np.isnan(part["actual"]), whole])
             final.add(batch, actual=batch.members @ np.nan_to_num(part["actual"]), counts=batch.members @ counts)
             final.add(batch, scored=batch.members @ np.where(whole, scored, 0))
-        yield Block(batch.ids, *ticks, columns, part["source"], scored, part["naive"][:, 0], False, part["naive"][:, 1])
+        yield Block(batch.ids, *ticks, columns, part["source"], scored, *part["naive"].T)
 
     if sums.groups.names:
         columns, scored = {"forecast": final.totals["forecast"]}, None
@@ -78,7 +78,9 @@ def reconciled_blocks(
             columns["actual"] = np.where(gaps, np.nan, final.totals["actual"])
             scored = np.where(scorable, final.totals["scored"], np.nan)
         source = np.where(np.isnan(own.forecast), SOURCES.index("sum"), BY_MODEL)
-        yield Block(sums.groups.names, *ticks, columns, source, scored, own.naive[:, 0], True, own.naive[:, 1])
+        yield Block(
+            sums.groups.names, *ticks, columns, source, scored, own.naive[:, 0], own.naive[:, 1], is_groups=True
+        )
 
 
 def _quantile_columns(

@@ -97,7 +97,7 @@ class Renewal:
         trial = _forecasts(fleet, split, window.stop) if split < window.stop else None
         before = _forecasts(fleet, split - _USUAL_DAYS * grid.slots, split)
         record = {key: previous.record[key] for key in ("stop", "meters")}
-        shared = _lasting_shared(fleet, window, previous.record.get("shared"))
+        shared = _lasting_shared(fleet, window, previous.record["shared"])
         return cls(previous.path, record, shared, replace(window, stop=split), trial, before, window.stop, settings)
 
     def meters(self, rows: range) -> dict[str, Earlier]:
@@ -145,7 +145,7 @@ class Renewal:
             models, shared = unpack_models(content, self.previous)
             for name, model in models.items():
                 if model.status == "fitted" and (members is None or members.get(name) == content["members"][name]):
-                    found[name] = Earlier(model, shared, content.get("health", {}).get(name, {}))
+                    found[name] = Earlier(model, shared, content["health"].get(name, {}))
         return found
 
     def _errors(
@@ -210,9 +210,9 @@ def _forecasts(fleet: Fleet, start: int, stop: int) -> Window:
     return Window.of(job, fleet.store, first, stop, origins[origins < stop].tolist(), training=False)
 
 
-def _lasting_shared(fleet: Fleet, window: Window, shared: dict[str, Any] | None) -> dict[str, Any] | None:
+def _lasting_shared(fleet: Fleet, window: Window, shared: dict[str, Any]) -> dict[str, Any] | None:
     """`shared`, unless it has aged or the fleet or its history has doubled since it was fitted."""
-    if not shared or len(fleet.store.meters) >= 2 * shared["meters"]:
+    if len(fleet.store.meters) >= 2 * shared["meters"]:
         return None
     age, every = window.stop - shared["stop"], fleet.job.nightly.refresh_every
     has_aged = every is not None and age >= min(fleet.grid.steps(every), (window.stop - window.first) // 2)

@@ -59,12 +59,12 @@ def read_table(path: Path) -> pd.DataFrame:
 
 def pieces(path: Path, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
     """A Parquet table, some rows at a time."""
-    try:
-        with pyarrow.parquet.ParquetFile(path) as file:
-            for batch in file.iter_batches(_ROWS_AT_A_TIME, columns=columns):
-                yield batch.to_pandas()
-    except pyarrow.ArrowInvalid as error:
-        raise InputError(f"{path} is damaged ({error}). Delete it, or run the command that wrote it again.") from None
+    return (table.to_pandas() for table in _stream(path, columns))
+
+
+def copy_table(source: Path, target: Path, timezone: str) -> None:
+    """Write the Parquet table `source` again, in the format of `target`."""
+    write_tables(target, _stream(source), timezone)
 
 
 def text_column(labels: Sequence[str], indices: np.ndarray) -> pa.Array:
@@ -75,6 +75,14 @@ def text_column(labels: Sequence[str], indices: np.ndarray) -> pa.Array:
 def time_column(grid: Grid, ticks: np.ndarray) -> pa.Array:
     """The starts of these intervals."""
     return pa.array(grid.seconds(ticks) * 1_000_000, pa.timestamp("us", "UTC"))
+
+
+def _stream(path: Path, columns: list[str] | None = None) -> Iterator[pa.Table]:
+    try:
+        with pyarrow.parquet.ParquetFile(path) as file:
+            yield from map(pa.table, file.iter_batches(_ROWS_AT_A_TIME, columns=columns))
+    except pyarrow.ArrowInvalid as error:
+        raise InputError(f"{path} is damaged ({error}). Delete it, or run the command that wrote it again.") from None
 
 
 def _for_csv(table: pa.Table, timezone: str) -> pa.Table:

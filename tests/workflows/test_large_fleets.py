@@ -48,7 +48,7 @@ def test_troubles_are_found_in_every_block(fleet, client):
     quality = recent_quality(fleet, fleet.store.stop, Runner(client))
     pd.testing.assert_frame_equal(quality, recent_quality(fleet, fleet.store.stop))
     found = {name: entry["meters"] for name, entry in troubles(quality).items()}
-    assert found == {"stale": ["m3"], "missing": ["m260"], "gaps": ["m299"], "suspect": ["m270"]}
+    assert found == {"stale": ["m3"], "missing": ["m260"], "gaps": ["m299"], "flagged": ["m270"]}
 
 
 @pytest.mark.parametrize(("most_cells", "n_tasks"), [(2**24, 1), (300 * 48, 2)])

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from dkernel import InputError, forecast, load_job, nightly, open_store, rollback, status, train
 from dkernel.forecasting.synthetic import generate_fleet
 from dkernel.store.lock import locked
+from dkernel.workflows.inbox import read_journal, take_in, waiting
 from dkernel.workflows.model_bundles import read_models
 from dkernel.workflows.renewal import is_clearly_worse
 from tests.helpers import make_job, make_store, run_cli, snapshot
@@ -210,3 +211,23 @@ def test_a_meter_that_was_already_restless_when_trained_is_not_drifting(client, 
     nights = [night(job, client, loads, day) for day in range(21, 24)]
     assert all(score["median_rmse"] > 1.5 * searched for score in nights[-1]["scores"])
     assert [each["training"]["drifted"] for each in nights] == [[], [], []]
+
+
+def test_weather_is_told_from_loads_whatever_its_packing_and_its_columns_of_text(fleet, tmp_path):
+    job, inbox = load_job(site(tmp_path, fleet.loads, weather=fleet.weather[:"2024-05-20"])), tmp_path / "inbox"
+    weather, loads = fleet.weather.loc["2024-05-21"], fleet.loads.loc["2024-05-21"]
+    weather.assign(icon="rain", summary="Drizzle").to_csv(inbox / "text.csv")
+    weather.to_csv(inbox / "packed.csv.gz")
+    loads.assign(temperature=10.0).to_csv(inbox / "both.csv")
+    take_in(job, waiting(job), journal := tmp_path / "journal.json")
+    roles = {entry["file"]: entry.get("reason", entry["as"]) for entry in read_journal(journal)}
+    assert roles == {"text.csv": "covariates", "packed.csv.gz": "covariates", "both.csv": "load"}
+
+
+def test_a_forecast_sent_elsewhere_is_kept_too_unless_it_looks_back(fleet, client, tmp_path):
+    job, kept = site(tmp_path, fleet.loads, '[model]\nkind = "profile"\n'), tmp_path / "run-job" / "forecasts"
+    train(job, client=client)
+    assert forecast(job, origin="2024-05-18", output=tmp_path / "then.csv", client=client).rows == 4 * 48
+    copy = forecast(job, output=tmp_path / "now.parquet", client=client).read()
+    assert [path.name for path in kept.iterdir()] == ["20240520T2300Z.parquet"]
+    pd.testing.assert_frame_equal(copy, pd.read_parquet(kept))

@@ -94,7 +94,7 @@ def fallbacks(page: Page, sources: Sources) -> None:
 
 
 def quality(page: Page, sources: Sources) -> None:
-    """The meters with the most gaps and suspect readings."""
+    """The meters with the most gaps and flagged readings."""
     table = sources.quality
     trouble = (table["missing"] + table["flagged"]).sort_values(ascending=False, kind="stable")
     page.section("Data quality")
