@@ -1,10 +1,11 @@
 """Forecasting one series so that it always gets a forecast, and a stated source."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dkernel.forecasting.calibration import Calibration
+from dkernel.forecasting.calibration import ANCHORS, Calibration, stretched
 from dkernel.forecasting.held_out import track_record
 from dkernel.forecasting.kinds.base import Kind, State
 from dkernel.forecasting.meter import MeterModel
@@ -114,9 +115,11 @@ def _predict(
         with np.errstate(all="ignore"):
             series = transform.forward(load)
             if kind.has_quantiles:
-                values = transform.inverse(
-                    kind.predict_quantiles(model.state or {}, series, plan, np.append(0.5, levels))
-                )
+                predict = partial(kind.predict_quantiles, model.state or {}, series)
+                values = predict(plan, np.append(0.5, levels))
+                if track and len(levels) and len(lately := plan.derived(track_record, model.stop)):
+                    values = stretched(values, series, plan, (predict(lately, ANCHORS), lately))
+                values = transform.inverse(values)
                 return values[0], values[1:]
             forecast = np.array(kind.predict(model.state or {}, series, plan, state), dtype=np.float64)
             wanted = np.append(levels, _EVEN_LEVELS if model.transform else [])

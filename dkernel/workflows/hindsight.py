@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from dkernel.cluster.runner import Runner
-from dkernel.forecasting.metrics import pinball_losses
+from dkernel.forecasting.metrics import pinball_losses, quantile_columns
 from dkernel.store.manifest import TILE_METERS
 from dkernel.workflows.fleet import MOST_CELLS, Fleet
 from dkernel.workflows.forecast import ORIGIN_FORMAT
@@ -87,7 +87,7 @@ def _summed_losses(table: pd.DataFrame, actuals: pd.DataFrame) -> pd.DataFrame:
     actual = np.where((rows >= 0) & (columns >= 0), actuals.to_numpy()[rows, columns], np.nan)
     error, known = table["forecast"].to_numpy() - actual, ~np.isnan(actual)
     losses = {"readings": known, "mae": abs(error), "rmse": error**2, "bias": error}
-    if levels := {name: float(name[1:]) for name in table if name.startswith("q0.")}:
+    if levels := quantile_columns(table.columns):
         losses["pinball"] = pinball_losses(actual, table[list(levels)], list(levels.values())).mean(axis=1)
     sums = {name: np.bincount(series, np.where(known, loss, 0)) for name, loss in losses.items()}
     return pd.DataFrame(sums, pd.Index(names, name="meter"))
