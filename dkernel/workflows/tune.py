@@ -20,7 +20,7 @@ from dkernel.errors import InputError, RunError, suggest
 from dkernel.forecasting.seeds import meter_hash
 from dkernel.store.manifest import CHUNK_METERS
 from dkernel.tuning.searches import random_points, successive_halving, swarm_search
-from dkernel.tuning.spaces import Choice, Point, Range, Space, dimension, grid_points, is_number
+from dkernel.tuning.spaces import Point, Range, Space, dimension, grid_points, is_number
 from dkernel.tuning.swarm import SEARCHES
 from dkernel.workflows.clusters import ClusterFile, running
 from dkernel.workflows.fitting import training_window
@@ -124,7 +124,6 @@ def tune(
         write_tables(target, [pa.Table.from_pandas(table, preserve_index=False)], fleet.grid.timezone)
 
     best = ranked[0][0]
-    space = space or {name: Choice(tuple(point[name] for point, _ in ranked)) for name in best}
     edges = {name: edge for name, axis in space.items() if (edge := axis.edge(best[name]))}
     for name, edge in edges.items():
         logger.warning("The best %s, %s, is at the edge of the search: the %s tried. Widen it.", name, best[name], edge)

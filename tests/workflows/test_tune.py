@@ -133,3 +133,10 @@ def test_the_command_shows_the_default_kinds_own_search(job, tmp_path):
 def test_an_output_elsewhere_still_renews_the_table_that_the_report_reads(job, client, tmp_path):
     result = tune(job(MODEL + "lengthscale = 4\n" + ONE), output=tmp_path / "table.parquet", client=client)
     assert result.path.read_bytes() == (tmp_path / "run-job" / "tune.parquet").read_bytes()
+
+
+def test_a_search_that_no_key_can_widen_is_not_said_to_need_it(job, client, caplog):
+    with caplog.at_level("WARNING"):
+        result = tune(job(ONE), client=client)
+    assert set(result.best) == {"n_landmarks", "lengthscale", "C"}
+    assert not result.edges and "Widen" not in caplog.text
