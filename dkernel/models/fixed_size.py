@@ -17,7 +17,7 @@ from dkernel.models.base import Finish, KernelRegressor
 from dkernel.models.chunked import ChunkedRows, is_chunked, predict_chunks
 from dkernel.models.validation import RandomState, check_kernel, check_linear, check_positive, check_rng
 from dkernel.solvers.cross_validation import block_grams, fold_errors, fold_solutions
-from dkernel.solvers.memory import check_fits
+from dkernel.solvers.memory import check_landmarks
 from dkernel.solvers.nystroem import Basis, Expansion
 from dkernel.solvers.whitened import Whitened, needs_whitening
 
@@ -175,17 +175,13 @@ class FixedSizeLSSVR(KernelRegressor):
             # A pool first, so that rows on a cluster are fetched once.
             size = self.n_landmarks * (1 if self.landmarks == "random" else _POOL_PER_LANDMARK)
             pool = X[np.sort(rng.choice(len(X), size, replace=False)) if size < len(X) else np.arange(len(X))]
-            self._check_size(min(self.n_landmarks, len(pool)))
+            check_landmarks(min(self.n_landmarks, len(pool)))
             return pool[select_landmarks(pool, self.n_landmarks, self.landmarks, kernel, rng)]
         landmarks, n_features = check_array(self.landmarks, input_name="landmarks"), X.shape[1]
         if landmarks.shape[1] != n_features:
             raise ValueError(f"landmarks has {landmarks.shape[1]} features, but X has {n_features}.")
-        self._check_size(len(landmarks))
+        check_landmarks(len(landmarks))
         return landmarks
-
-    @staticmethod
-    def _check_size(count: int) -> None:
-        check_fits(6 * 8 * count**2, f"A fit with {count:,} landmarks", "Use fewer: a few thousand are enough.")
 
     def _basis(self, landmarks: np.ndarray, level: float, auto: type = np.float64) -> Basis:
         basis = (Basis if self.fit_intercept else _ThroughOrigin).build(

@@ -26,6 +26,11 @@ def check_fits(n_bytes: float, what: str, cure: str) -> None:
         raise TooLarge(f"{what} needs {n_bytes / 1e9:,.2f} GB of memory, and {free / 1e9:,.2f} GB is available. {cure}")
 
 
+def check_landmarks(count: int) -> None:
+    """Raise `TooLarge` unless the few square matrices of a Fixed-Size fit can be had."""
+    check_fits(6 * 8 * count**2, f"A fit with {count:,} landmarks", "Use fewer: a few thousand are enough.")
+
+
 def available_bytes() -> int:
     """What this process may still take: the least that the machine, its cgroups, SLURM and ulimit leave."""
     process = psutil.Process()

@@ -122,3 +122,8 @@ def test_auto_serves_a_month_ahead():
 def test_the_rounding_errors_of_a_constant_covariate_are_not_taken_for_its_spread():
     model = fit(Profile(), HOME, covariates={"price": np.full(len(HOME), 0.3)})
     assert model.calibration["covariates"]["price"][1] == 1
+
+
+def test_landmarks_that_would_not_fit_in_memory_are_refused_before_they_are_allocated(monkeypatch):
+    monkeypatch.setattr("dkernel.solvers.memory.available_bytes", lambda: 10**7)
+    assert "A fit with 1,000 landmarks needs" in fit(Quantile(n_landmarks=1000, lengthscale=1, C=1), HOME).error

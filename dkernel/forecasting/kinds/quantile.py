@@ -23,6 +23,7 @@ from dkernel.kernels import Kernel
 from dkernel.kernels.spec import from_spec, to_spec
 from dkernel.solvers.cross_validation import block_grams, fold_errors, fold_solutions
 from dkernel.solvers.log_linear import fit_log_linear
+from dkernel.solvers.memory import check_landmarks
 from dkernel.solvers.nystroem import Basis
 from dkernel.solvers.pinball import QuantileCurves, nystroem_quantiles
 from dkernel.tuning.folds import fold_edges
@@ -84,6 +85,7 @@ class Quantile(Kind):
         scale = _input_scale(rows, len(rows.y) / plan.clock.grid.slots)
         X, y, weights, edges = rows.X / scale, rows.y, rows.weights, fold_edges(len(rows.y), _FOLDS, "contiguous")
         landmarks = X[rng.choice(len(X), min(self.n_landmarks, len(X)), replace=False)]
+        check_landmarks(len(landmarks))
         widths, Cs = (listed((tuned or vars(self))[name]) for name in ("lengthscale", "C"))
 
         trials, table = [], []
