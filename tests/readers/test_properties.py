@@ -122,7 +122,7 @@ def write(rng, folder, name, rows):
             pd.DataFrame(rows[1:], columns=rows[0]).to_parquet(folder / f"{name}.parquet")
 
 
-@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 60))])
+@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 60))])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_any_fleet_in_any_form_reads_back_the_same(tmp_path, monkeypatch, layout, seed):
     rng = np.random.default_rng([seed, LAYOUTS.index(layout)])
