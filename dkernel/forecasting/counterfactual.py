@@ -53,8 +53,7 @@ class PastDays:
             return np.searchsorted(ticks - clock.first, plan.target, side="right") - 1
 
         def part(plan: Plan, half: int) -> Plan:
-            rows = day_of(plan) // run % 2 == half
-            return replace(plan, origin=plan.origin[rows], target=plan.target[rows])
+            return plan.only(day_of(plan) // run % 2 == half)
 
         self.plan = Plan.forecasting(clock, training.covariates, ONE_DAY, training.delay, ticks)
         self.day = day_of(self.plan)

@@ -1,7 +1,5 @@
 """Out-of-sample forecasts of a training window, from any kind of model."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dkernel.forecasting.calibration import TRACKED_DAYS
@@ -76,11 +74,11 @@ def track_record(plan: Plan, stop: int) -> Plan:
     record = Plan.forecasting(clock, plan.covariates, plan.horizon, plan.delay, origins)
     # Horizons of local days can meet unevenly at a clock change.
     rising = record.target > np.maximum.accumulate(np.append(-1, record.target))[:-1]
-    return replace(record, origin=record.origin[rising], target=record.target[rising])
+    return record.only(rising)
 
 
 def _last_rows(plan: Plan, count: int) -> Plan:
-    return replace(plan, origin=plan.origin[-count:], target=plan.target[-count:])
+    return plan.only(slice(-count, None))
 
 
 def _before(plan: Plan, stop: int) -> Plan:

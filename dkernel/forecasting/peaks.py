@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dkernel.forecasting.features import Features
-from dkernel.forecasting.lookback import Lookback
+from dkernel.forecasting.lookback import row_lookback
 from dkernel.forecasting.plan import Plan
 
 _PEAK = 1.5  # standard deviations
@@ -17,7 +17,7 @@ _PEAK = 1.5  # standard deviations
 
 def with_peaks(features: Features, load: np.ndarray, plan: Plan, covariates: Mapping[str, Sequence[float]]) -> Features:
     """`features` with more columns, for a standardised load. `covariates` has each one's mean and deviation."""
-    slots, lookback = plan.clock.grid.slots, plan.derived(_lookback)
+    slots, lookback = plan.clock.grid.slots, plan.derived(row_lookback)
     cutoffs, rows = np.unique(plan.cutoff, return_inverse=True)
     days = np.column_stack([np.maximum(cutoffs - slots, 0), cutoffs]).ravel()
     latest = load[plan.cutoff - 1]
@@ -35,7 +35,3 @@ def with_peaks(features: Features, load: np.ndarray, plan: Plan, covariates: Map
         columns[f"{name}:peak"] = np.maximum(values[plan.target] - _PEAK, 0)
     X = np.column_stack([features.X, *columns.values()]).astype(np.float32)
     return replace(features, names=[*features.names, *columns], X=X)
-
-
-def _lookback(plan: Plan) -> Lookback:
-    return Lookback(plan.clock, [(plan.cutoff, plan.clock.day[plan.target], plan.clock.slot[plan.target])])

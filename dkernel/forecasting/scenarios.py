@@ -16,9 +16,7 @@ def scenario_plans(plan: Plan, origin: int, paths: Mapping[str, np.ndarray]) -> 
 
     `paths` has, for each uncertain covariate, its values from `origin` on: shape (n_scenarios, n_steps).
     """
-    rows = plan.origin == origin
-    own = replace(plan, origin=plan.origin[rows], target=plan.target[rows])
-    plans = []
+    own, plans = plan.only(plan.origin == origin), []
     for courses in zip(*paths.values(), strict=True):
         covariates = dict(plan.covariates)
         for name, course in zip(paths, courses, strict=True):

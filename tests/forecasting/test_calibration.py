@@ -127,3 +127,12 @@ def test_the_rounding_errors_of_a_constant_covariate_are_not_taken_for_its_sprea
 def test_landmarks_that_would_not_fit_in_memory_are_refused_before_they_are_allocated(monkeypatch):
     monkeypatch.setattr("dkernel.solvers.memory.available_bytes", lambda: 10**7)
     assert "A fit with 1,000 landmarks needs" in fit(Quantile(n_landmarks=1000, lengthscale=1, C=1), HOME).error
+
+
+def test_a_quantile_models_record_widens_its_interval_and_leaves_its_median():
+    load, kind = 50 + NOISE * np.where(np.arange(len(INDEX)) < N_TRAIN, 1, 1.5), Quantile(inputs="calendar")
+    model = fit(kind, load)
+    (tracked, plan), (plain, _) = (look(kind, model, load, N_TRAIN + 56 * 24, track) for track in (True, False))
+    after, before = (coverage(load[plan.target], *outlook.quantiles[[1, 4]]) for outlook in (tracked, plain))
+    assert before < 0.65 and after > before + 0.08
+    assert_array_equal(tracked.forecast, plain.forecast)

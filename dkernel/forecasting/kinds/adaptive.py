@@ -1,7 +1,7 @@
 """A direct kernel model that adapts to the readings before each origin."""
 
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -133,14 +133,10 @@ def _state(fit: Fit, plan: Plan) -> State:
 def _history(plan: Plan, usual_origin: int, window: int) -> Plan:
     """The rows to adapt on. Laid out as in training, their errors are those of real forecasts."""
     whole = Plan.training(plan.clock, plan.covariates, plan.horizon, plan.delay, usual_origin)
-    return _only(whole, (whole.target >= plan.cutoff.min() - window) & (whole.target < plan.cutoff.max()))
+    return whole.only((whole.target >= plan.cutoff.min() - window) & (whole.target < plan.cutoff.max()))
 
 
 def _held_out(plan: Plan) -> tuple[Plan, Plan]:
     past, future = rolling_folds(plan, 1)[0]
     chosen = np.random.default_rng(0).permutation(np.unique(future.origin))[:_ORIGINS_SCORED]
-    return past, _only(future, np.isin(future.origin, chosen))
-
-
-def _only(plan: Plan, rows: np.ndarray) -> Plan:
-    return replace(plan, origin=plan.origin[rows], target=plan.target[rows])
+    return past, future.only(np.isin(future.origin, chosen))

@@ -8,7 +8,6 @@ from dkernel.forecasting.kinds.base import TooFewReadings
 from dkernel.forecasting.kinds.direct import Scaling
 from dkernel.forecasting.plan import Plan
 
-_WARM_UP_DAYS = 3
 _STAND_INS = (7, 14, 1, 2)  # days back from a reading that is missing, in order of preference
 
 
@@ -26,15 +25,6 @@ class Vectors:
     X: np.ndarray
     base: np.ndarray
     unit: float
-
-
-def learnable(load: np.ndarray, plan: Plan) -> np.ndarray:
-    """Whether each row has a reading, its covariates, and some history behind it."""
-    history = np.concatenate([[0], np.cumsum(~np.isnan(load))])[plan.cutoff]
-    usable = ~np.isnan(load[plan.target]) & (history >= _WARM_UP_DAYS * plan.clock.grid.slots)
-    for values in plan.covariates.values():
-        usable &= ~np.isnan(values[plan.target])
-    return usable
 
 
 def rich_vectors(load: np.ndarray, plan: Plan, rows: np.ndarray, scaling: Scaling) -> Vectors:

@@ -2,16 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
-from dkernel.forecasting.kinds.direct import Scaling
+from dkernel.forecasting.kinds.direct import Scaling, learnable
 from dkernel.forecasting.kinds.keys import Values, check_above, checked_kernel
-from dkernel.forecasting.kinds.online_inputs import Vectors, lag_vectors, learnable, range_scaling, rich_vectors
+from dkernel.forecasting.kinds.online_inputs import Vectors, lag_vectors, range_scaling, rich_vectors
 from dkernel.forecasting.kinds.online_model import PARAMETERS, Model, Samples, choose_parameters
 from dkernel.forecasting.plan import Plan
 from dkernel.kernels.spec import from_spec
@@ -190,7 +190,7 @@ class Online(Kind):
         rows = learnable(load, layout) & (layout.target >= starts[self._parts(layout)]) & (layout.target < last)
         if not rows.any():
             return models, [Samples(model.X[:0], model.y[:0], model.ticks[:0]) for model in models]
-        new = replace(layout, origin=layout.origin[rows], target=layout.target[rows])
+        new = layout.only(rows)
         part_of = self._parts(new)
         by_part = [np.flatnonzero(part_of == part) for part in range(len(models))]
         # A sample that is out of the window again before the first forecast leaves no trace.

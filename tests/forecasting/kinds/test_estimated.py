@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -46,10 +44,6 @@ def fitted(name, keys, load=LOAD, **options):
     return kind, kind.fit(load[:N_TRAIN], past, np.random.default_rng(0)), past, future
 
 
-def only(plan, rows):
-    return replace(plan, origin=plan.origin[rows], target=plan.target[rows])
-
-
 @each_kind
 @pytest.mark.parametrize(("horizon", "delay"), [pytest.param("1h", "0h", marks=pytest.mark.slow), ("2d", "3h")])
 def test_a_backtest_equals_live_forecasts_that_cannot_see_past_the_cutoff(name, keys, horizon, delay, tmp_path):
@@ -63,7 +57,7 @@ def test_a_backtest_equals_live_forecasts_that_cannot_see_past_the_cutoff(name, 
         assert np.isfinite(together).all()
         for cutoff in np.unique(plan.cutoff)[[-9, -2]]:
             hidden, rows = np.where(np.arange(len(load)) < cutoff, load, 99.0), plan.cutoff == cutoff
-            assert_allclose(kind.predict(saved, hidden, only(plan, rows)), together[rows], atol=1e-4)
+            assert_allclose(kind.predict(saved, hidden, plan.only(rows)), together[rows], atol=1e-4)
 
 
 @pytest.mark.slow
