@@ -40,12 +40,11 @@ def held_out_forecasts(
 def trainable(plan: Plan) -> np.ndarray:
     """For a kind that fits on positions and not on rows: whether a training plan lets it learn each.
 
-    Those are the plan's targets, and the first positions, which are no target only for want of an origin.
+    A plan that lacks only some of the first positions, for want of an origin, holds nothing back.
     """
-    grid = plan.clock.grid
-    allowed = np.arange(len(plan.clock)) < grid.steps(plan.delay) + grid.steps(plan.horizon) + 2 * grid.slots
+    grid, allowed = plan.clock.grid, np.zeros(len(plan.clock), bool)
     allowed[plan.target] = True
-    return allowed
+    return allowed | allowed[grid.steps(plan.delay) + grid.steps(plan.horizon) + 2 * grid.slots :].all()
 
 
 def since(plan: Plan, stop: int) -> Plan:
