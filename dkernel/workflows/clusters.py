@@ -22,7 +22,12 @@ from dkernel.workflows.settings import build, read_toml
 
 ClusterFile = str | PathLike[str]
 
-_KINDS: dict[str, type[Cluster]] = {"local": Local, "scheduler": Existing, "slurm": JobQueue, "allocation": Allocation}
+CLUSTER_KINDS: dict[str, type[Cluster]] = {
+    "local": Local,
+    "scheduler": Existing,
+    "slurm": JobQueue,
+    "allocation": Allocation,
+}
 _PATH_KEYS = ("scheduler_file", "tls_ca_file", "tls_cert", "tls_key", "shared_temp_directory", "log_directory")
 # Options that newcomers write at the top of the file, and the tables that take them.
 _TABLE_OF = {
@@ -56,17 +61,17 @@ def load_cluster(path: Path) -> Cluster:
     values = read_toml(path, "cluster file")
     kind = str(values.pop("kind", "local"))
     try:
-        if kind not in _KINDS:
-            raise InputError(f"There is no cluster kind {kind!r}. {suggest(kind, _KINDS)}")
+        if kind not in CLUSTER_KINDS:
+            raise InputError(f"There is no cluster kind {kind!r}. {suggest(kind, CLUSTER_KINDS)}")
         _check_placement(values, kind)
-        return build(_KINDS[kind], _anchored(values, path.absolute().parent))
+        return build(CLUSTER_KINDS[kind], _anchored(values, path.absolute().parent))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def _check_placement(values: dict[str, Any], kind: str) -> None:
     """Say where a key belongs, if it is that of another kind or of a table."""
-    keys = {name: {field.name for field in fields(cls)} for name, cls in _KINDS.items()}
+    keys = {name: {field.name for field in fields(cls)} for name, cls in CLUSTER_KINDS.items()}
     for key in sorted(values.keys() - keys[kind]):
         if _TABLE_OF.get(key) in keys[kind]:
             raise InputError(f"Unknown key {key!r}. It belongs under [{_TABLE_OF[key]}].")
