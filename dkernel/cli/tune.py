@@ -26,7 +26,7 @@ def tune(
     with progress_bars() as progress:
         result = dkernel.tune(job, origin=origin, output=output, cluster=cluster, workers=workers, progress=progress)
     ranking, count = result.ranking, len(result.meters)
-    say(f"The best of {len(ranking):,} points, on {count:,} meter{'s' * (count > 1)} up to {cell(result.stop)}")
+    say(f"The best of {len(ranking):,} points, on {count:,} meter{'s' * (count > 1)} up to {cell(result.end)}")
     show_table(list(ranking.columns), ranking.head(_POINTS_SHOWN).itertuples(index=False))
     say("loss: the RMSE over the load's standard deviation, averaged over the meters.")
     say(f"Wrote {result.path}")

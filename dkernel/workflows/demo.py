@@ -1,11 +1,10 @@
 """`dkernel demo`: the whole main job on a generated fleet."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
-import pyarrow.parquet
 from distributed import Client
 
 from dkernel.cluster.runner import Progress
@@ -18,7 +17,6 @@ from dkernel.workflows.ingest import ingest
 from dkernel.workflows.profiles import profiles
 from dkernel.workflows.report import ReportResult, report
 from dkernel.workflows.response import response
-from dkernel.workflows.tables import write_tables
 from dkernel.workflows.train import TrainResult, train
 
 _TIMEZONE = "Europe/London"
@@ -84,12 +82,11 @@ def demo(
     with running(client, cluster, workers, progress) as runner:
         tested = backtest(job, client=runner.client, progress=progress)
         trained = train(job, client=runner.client, progress=progress)
-        ahead = forecast(job, client=runner.client, progress=progress)
+        ahead = forecast(job, output=home / "forecast.csv", client=runner.client, progress=progress)
         response(job, client=runner.client, progress=progress)
         profiles(job, client=runner.client, progress=progress)
-    write_tables(home / "forecast.csv", [pyarrow.parquet.read_table(ahead.path)], _TIMEZONE)
     written = report(job, title="Load report: a generated fleet")
-    return DemoResult(job, tested, trained, replace(ahead, path=home / "forecast.csv"), written)
+    return DemoResult(job, tested, trained, ahead, written)
 
 
 def _claim(home: Path) -> Path:

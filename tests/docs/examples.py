@@ -45,7 +45,7 @@ def generate_files(folder):
     rng = np.random.default_rng(0)
     weather = fleet.weather.assign(price=rng.uniform(0.05, 0.5, len(fleet.weather)).round(3))
     past = fleet.loads[:"2024-03-03"]
-    make_store(folder, past, weather[:"2024-03-04"], fleet.meters)
+    make_store(folder, past, weather, fleet.meters)
     for name, loads in {"loads.csv": past, "latest-loads.csv": fleet.loads["2024-03-04":]}.items():
         loads.tz_localize(None).rename_axis(columns="meter").stack().rename("kWh").to_csv(folder / name)
     weather[:"2024-03-04"].to_csv(folder / "weather.csv")
