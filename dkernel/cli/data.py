@@ -108,7 +108,7 @@ def inspect(
     if summary.step is None:
         say(f"{store}: no loads yet")
     else:
-        say(f"{store}: {len(meters):,} meters, {meters['readings'].sum():,} readings")
+        say(f"{store}: {len(meters):,} meter{'s' * (len(meters) != 1)}, {meters['readings'].sum():,} readings")
         say(f"{summary.step} steps from {cell(summary.start)} to {cell(summary.end)}, {summary.timezone}")
         say(f"unit: {summary.unit or 'not given'}")
     for name, count in summary.attributes.items():
