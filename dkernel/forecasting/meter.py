@@ -95,7 +95,7 @@ def fit_meter(
     """
     usable, reason = training_load(load, plan)
     stop = plan.clock.first + len(plan.clock)
-    profile = mean_profile(load, plan.clock)
+    profile = mean_profile(load, plan)
     scatter = profile_scatter(load, profile, plan.clock) if plan.quantiles and profile is not None else None
     model = MeterModel(
         profile=profile, naive_error=naive_error(load), naive_rmse=naive_rmse(load), stop=stop, scatter=scatter

@@ -27,6 +27,10 @@ def flat_lines(load: np.ndarray, grid: Grid) -> np.ndarray:
     if len(values) < shortest:
         return flags
     changes = np.abs(np.diff(values))
+    # Most meters leave here: a flat line would cover a whole one of these blocks, each half its length.
+    blocks = changes[: len(changes) // (shortest // 2) * (shortest // 2)].reshape(-1, shortest // 2)
+    if blocks.max(axis=1).min() > _JITTER * changes.max():
+        return flags
     # A dead sensor's last digits may flicker. A percentile keeps one wild reading from setting the scale.
     rank = len(changes) // 100 + 1
     jitter = _JITTER * np.partition(changes, -rank)[-rank]

@@ -65,6 +65,16 @@ def read_array(path: Path, rows: slice = slice(None)) -> tuple[np.ndarray, dict[
     return values, dict(array.attrs)
 
 
+def encode_json(content: Any) -> np.ndarray:
+    """`content` as an array of UTF-8 bytes: Zarr's string types are fixed-width or not yet standard."""
+    return np.frombuffer(json.dumps(content, ensure_ascii=False).encode(), np.uint8)
+
+
+def decode_json(array: np.ndarray) -> Any:
+    """The inverse of `encode_json`."""
+    return json.loads(array.tobytes())
+
+
 def write_group(folder: Path, attributes: Mapping[str, Any] | None = None) -> None:
     """Make `folder` a Zarr group, or replace its attributes in one step."""
     write_json(folder / _METADATA, {"zarr_format": 3, "node_type": "group", "attributes": attributes or {}})

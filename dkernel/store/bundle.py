@@ -1,12 +1,13 @@
 """Nested plain data with arrays in it, as one Zarr array: two files however many meters it holds."""
 
+import json
 import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dkernel.store.arrays import damaged, read_array, write_array
+from dkernel.store.arrays import damaged, encode_json, read_array, write_array
 
 _MARK = "$array"
 
@@ -14,8 +15,8 @@ _MARK = "$array"
 def write_bundle(target: Path, content: Any) -> None:
     """Store dicts, lists, JSON values and numeric arrays.
 
-    The arrays are laid end to end as floats. The rest goes into the attribute ``content``, with
-    ``{"$array": [offset, shape, dtype]}`` in each array's place.
+    The arrays' bytes are laid end to end, little-endian. The rest follows them as JSON, from the
+    offset in the attribute ``json``, with ``{"$array": [offset, shape, dtype]}`` in each array's place.
     """
     arrays: list[np.ndarray] = []
     size = 0
@@ -36,30 +37,41 @@ def write_bundle(target: Path, content: Any) -> None:
             return value
         if value.dtype.kind not in "biuf":
             raise TypeError(f"A bundle holds numeric arrays only, got one of {value.dtype}.")
-        arrays.append(value.ravel())
-        size += value.size
-        return {_MARK: [size - value.size, list(value.shape), value.dtype.name]}
+        arrays.append(value.astype(value.dtype.newbyteorder("<"), copy=False).ravel().view(np.uint8))
+        size += value.nbytes
+        return {_MARK: [size - value.nbytes, list(value.shape), value.dtype.name]}
 
-    tree = encode(content)
-    write_array(target, np.concatenate([np.empty(0, np.float32), *arrays]), attributes={"content": tree})
+    tree = encode_json(encode(content))
+    write_array(target, np.concatenate([*arrays, tree]), attributes={"json": size})
 
 
 def read_bundle(path: Path) -> Any:
     """The inverse of `write_bundle`, except that tuples come back as lists."""
     try:
-        values, attributes = read_array(path)
+        data, attributes = read_array(path)
     except FileNotFoundError:
         raise damaged(path.parent, f"{path.name} is missing") from None
 
-    def decode(value: Any) -> Any:
-        if isinstance(value, list):
-            return [decode(item) for item in value]
-        if not isinstance(value, dict):
-            return value
-        if _MARK not in value:
-            return {key: decode(item) for key, item in value.items()}
-        offset, shape, dtype = value[_MARK]
-        array = values[offset : offset + math.prod(shape)].astype(dtype).reshape(shape)
-        return array if shape else array.item()
+    def decode(entry: dict[str, Any]) -> Any:
+        if _MARK not in entry:
+            return entry
+        offset, shape, dtype = entry[_MARK]
+        array = np.frombuffer(data, np.dtype(dtype).newbyteorder("<"), math.prod(shape), offset).astype(dtype)
+        return array.reshape(shape) if shape else array.item()
 
-    return decode(attributes["content"])
+    if "content" in attributes:
+        return _read_floats(data, attributes["content"])
+    return json.loads(data[attributes["json"] :].tobytes(), object_hook=decode)
+
+
+def _read_floats(values: np.ndarray, tree: Any) -> Any:
+    """The layout of the fixture in tests/formats, whose arrays are all floats."""
+
+    def decode(entry: dict[str, Any]) -> Any:
+        if _MARK not in entry:
+            return entry
+        offset, shape, dtype = entry[_MARK]
+        array = values[offset : offset + math.prod(shape)].astype(dtype)
+        return array.reshape(shape) if shape else array.item()
+
+    return json.loads(json.dumps(tree), object_hook=decode)

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dkernel.errors import InputError, suggest
+from dkernel.store.arrays import decode_json
 from dkernel.store.covariates import LONGEST_BRIDGE, onto_grid
 from dkernel.store.manifest import TILE_DAYS, TILE_METERS, Manifest
-from dkernel.store.tiles import LoadSlice, decode_json, read_current
+from dkernel.store.tiles import LoadSlice, read_current
 from dkernel.timegrid import DAY, Grid
 
 

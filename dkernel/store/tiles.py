@@ -1,10 +1,8 @@
 """Reading the arrays that a manifest names."""
 
-import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -25,16 +23,6 @@ def read_current(
             if newer is None or (newer == name and not (store / name).exists()):
                 raise damaged(store, f"{name} is missing") from None
             name = newer
-
-
-def encode_json(content: Any) -> np.ndarray:
-    """`content` as an array of UTF-8 bytes: Zarr's string types are fixed-width or not yet standard."""
-    return np.frombuffer(json.dumps(content, ensure_ascii=False).encode(), np.uint8)
-
-
-def decode_json(array: np.ndarray) -> Any:
-    """The inverse of `encode_json`."""
-    return json.loads(array.tobytes())
 
 
 def tile_width(grid: Grid) -> int:

@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 
 from dkernel.errors import InputError
-from dkernel.store.arrays import digest, is_group, read_array, write_array, write_group
+from dkernel.store.arrays import digest, encode_json, is_group, read_array, write_array, write_group
 from dkernel.store.atomic import clear_drafts, discard, is_draft
 from dkernel.store.lock import is_lock, locked
 from dkernel.store.manifest import CHUNK_METERS, TILE_DAYS, TILE_METERS, Covariate, Manifest
 from dkernel.store.reader import Store
-from dkernel.store.tiles import encode_json
 from dkernel.timegrid import DAY, Grid
 
 _FOLDERS = ("load", "covariates", "meters")

@@ -80,6 +80,11 @@ def forecast(
     version = Versions(job.output).current()
     fleet = fleet_for(job, version)
     tick = fleet.origin(origin)
+    if not target and fleet.cutoff(tick) < version.record["stop"] and forecast_path(fleet, tick).exists():
+        raise InputError(
+            f"{forecast_path(fleet, tick)} holds an earlier forecast from this origin, and version {version.name} has "
+            "seen later readings. Give --output to write the new one elsewhere."
+        )
     forecast_window(fleet, [tick])  # A missing covariate is refused before any cluster starts.
     with running(client, cluster, workers, progress) as runner:
         return write_forecast(fleet, version, tick, runner, target)

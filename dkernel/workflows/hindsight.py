@@ -82,8 +82,8 @@ def _actuals(fleet: Fleet, first: int, stop: int) -> pd.DataFrame:
 
 def _summed_losses(table: pd.DataFrame, actuals: pd.DataFrame) -> pd.DataFrame:
     """By series, the count of these rows that have a reading, and the sum of each loss over them."""
-    series, names = pd.factorize(table["meter"])
-    rows, columns = actuals.index.get_indexer(names)[series], actuals.columns.get_indexer(table["time"])
+    (series, names), (steps, times) = pd.factorize(table["meter"]), pd.factorize(table["time"])
+    rows, columns = actuals.index.get_indexer(names)[series], actuals.columns.get_indexer(times)[steps]
     actual = np.where((rows >= 0) & (columns >= 0), actuals.to_numpy()[rows, columns], np.nan)
     error, known = table["forecast"].to_numpy() - actual, ~np.isnan(actual)
     losses = {"readings": known, "mae": abs(error), "rmse": error**2, "bias": error}

@@ -98,9 +98,10 @@ def _evident_role(job: Job, name: Path) -> str:
         "covariates": {*job.data.covariates, *(store.manifest.covariates if store else ())},
         "meters": {*job.data.group_by, *(store.attributes if store else ())},
     }
-    with suppress(Exception):  # The ingest will say what is wrong with the file.
-        options = ReadOptions(role="covariates")
-        table = next(open_tables(next(unpack(find_files([job.nightly.inbox / name])[0])), options))
+    # The ingest will say what is wrong with a file that cannot be read.
+    with suppress(Exception):
+        options, sources = ReadOptions(role="covariates"), unpack(find_files([job.nightly.inbox / name])[0])
+        table = next(open_tables(next(sources), options))  # An archive stays open while `sources` lives.
         columns = set(table.names)
         for role, names in known.items():
             if columns & names and len(columns - names) <= 1:

@@ -136,8 +136,9 @@ def _file_step(readings: Readings, seen: int | None, is_steady: bool, grid: Grid
         readings.notes.append(f"its readings are {Span(seen)} apart; as --step says, each covers {Span(grid.step)}")
         return grid.step
     raise InputError(
-        f"Its step is {Span(seen)} but the store's is {Span(grid.step)}, and readings cannot be split. Use another "
-        f"store. If it only has gaps, give --step {Span(grid.step)}."
+        f"Its step is {Span(seen)} but the store's is {Span(grid.step)}, and readings cannot be split. If it holds "
+        f"weather or prices, give --as covariates; if it only has gaps, give --step {Span(grid.step)}. Otherwise "
+        "use another store."
     )
 
 

@@ -54,7 +54,7 @@ def profile_batch(stage: Stage, batch: Batch) -> tuple[list[str], np.ndarray]:
     is_candidate = (~np.isnan(sample)).mean(axis=1) >= _FEWEST_READINGS
     for load, readings in zip(loads, sample, strict=True):
         if (gaps := np.isnan(readings)).any():
-            usual = mean_profile(load, clock)
+            usual = mean_profile(load, plan)
             readings[gaps] = 0 if usual is None else usual.flat[cells[gaps]]
     write_bundle(stage.work / f"sample-{batch.number}", [sample, is_candidate])
     return statuses, profiles

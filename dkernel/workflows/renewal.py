@@ -6,6 +6,7 @@ night's model was, so both are judged on readings that neither has seen, at the 
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -166,9 +167,14 @@ class Renewal:
         """Whether this series' day to be retuned has come since the previous version, missed nights included."""
         if self.settings.retune_every is None:
             return False
-        grid, period = self.fitting.store.grid, max(self.settings.retune_every.seconds // DAY, 1)
-        before, now = grid.wall(np.array([self.record["stop"], self.stop])) // DAY + meter_hash(name) % period
-        return bool(now // period > before // period)
+        period = max(self.settings.retune_every.seconds // DAY, 1)
+        before, now = ((day + meter_hash(name)) // period for day in self._days)
+        return now > before
+
+    @cached_property
+    def _days(self) -> list[int]:
+        """The local days, since 1970, on which the previous version's readings and tonight's end."""
+        return (self.fitting.store.grid.wall(np.array([self.record["stop"], self.stop])) // DAY).tolist()
 
 
 def is_clearly_worse(new: np.ndarray, old: np.ndarray, ratio: float) -> bool:

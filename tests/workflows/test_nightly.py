@@ -217,11 +217,11 @@ def test_weather_is_told_from_loads_whatever_its_packing_and_its_columns_of_text
     job, inbox = load_job(site(tmp_path, fleet.loads, weather=fleet.weather[:"2024-05-20"])), tmp_path / "inbox"
     weather, loads = fleet.weather.loc["2024-05-21"], fleet.loads.loc["2024-05-21"]
     weather.assign(icon="rain", summary="Drizzle").to_csv(inbox / "text.csv")
-    weather.to_csv(inbox / "packed.csv.gz")
+    weather.to_csv(inbox / "packed.csv.zip")
     loads.assign(temperature=10.0).to_csv(inbox / "both.csv")
     take_in(job, waiting(job), journal := tmp_path / "journal.json")
     roles = {entry["file"]: entry.get("reason", entry["as"]) for entry in read_journal(journal)}
-    assert roles == {"text.csv": "covariates", "packed.csv.gz": "covariates", "both.csv": "load"}
+    assert roles == {"text.csv": "covariates", "packed.csv.zip": "covariates", "both.csv": "load"}
 
 
 def test_a_forecast_sent_elsewhere_is_kept_too_unless_it_looks_back(fleet, client, tmp_path):
@@ -231,3 +231,6 @@ def test_a_forecast_sent_elsewhere_is_kept_too_unless_it_looks_back(fleet, clien
     copy = forecast(job, output=tmp_path / "now.parquet", client=client).read()
     assert [path.name for path in kept.iterdir()] == ["20240520T2300Z.parquet"]
     pd.testing.assert_frame_equal(copy, pd.read_parquet(kept))
+    forecast(job, origin="2024-05-18", client=client)
+    with pytest.raises(InputError, match="Give --output"):
+        forecast(job, origin="2024-05-18", client=client)

@@ -41,13 +41,12 @@ def backtest(page: Page, sources: Sources) -> None:
     page.table("Scores", _scores(pd.concat([median, scores.loc[groups[::-1]]]), sources.unit))
     page.table("Worst meters, by skill against the 7-day mean", _scores(worst[:10], sources.unit))
 
-    if (shares := errors.shares_below()).size:
+    if errors.shares_below().size:
         page.section("Calibration")
-        if len(shares) > 1:
-            page.say(
-                f"The band from the {100 * shares.index[0]:g}% to the {100 * shares.index[-1]:g}% quantile held "
-                f"{shares.iloc[-1] - shares.iloc[0]:.1%} of the meters' readings in the backtest."
-            )
+        if bands := [name.removeprefix("coverage_") for name in meters if name.startswith("coverage_")]:
+            widest = max(bands, key=float)
+            held = (meters[f"coverage_{widest}"] * meters["readings"]).sum() / max(meters["readings"].sum(), 1)
+            page.say(f"The {widest}% interval held {held:.1%} of the meters' readings in the backtest.")
         page.figures([(plots.calibration(errors), "All meters' readings together.")])
 
 
