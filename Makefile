@@ -2,15 +2,21 @@
 PYTHON ?= $(firstword $(foreach p,python3 python3.13 python3.12 python3.11,\
 	$(shell $(p) -c 'import sys; sys.version_info >= (3, 11) and print("$(p)")' 2>/dev/null)))
 VENV ?= .venv
+TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 .SECONDARY:
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-compare lint bench clean
 
 demo: $(VENV)/.with-test
 	$(BIN)/dkernel demo demo
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest $(PYTEST_ARGS)
+
+# The comparison's libraries get an environment of their own, since statsforecast holds pandas below 3.
+# There a missing library fails a test, where `make test` skips it.
+test-compare: $(VENV)-compare/.installed
+	DKERNEL_EXTRAS=1 $(VENV)-compare/bin/pytest --slow tests/forecasting/comparison tests/workflows/test_comparison.py
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -22,7 +28,7 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks
 
 clean:
-	rm -rf $(VENV) demo
+	rm -rf $(VENV) $(VENV)-compare demo
 
 $(BIN)/uv:
 	@test -n "$(PYTHON)" || { echo "dkernel needs Python 3.11 or later. Name one with PYTHON=..."; exit 2; }
@@ -33,4 +39,12 @@ $(BIN)/uv:
 $(VENV)/.with-%: pyproject.toml | $(BIN)/uv
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable ".[$*]" \
 		|| $(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# pip installs PyTorch, so that the CPU build is taken where pip is set up to find one.
+$(VENV)-compare/.installed: pyproject.toml | $(BIN)/uv
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet "$(TORCH)"
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(@D)/bin/python --editable ".[test,trees,series]" \
+		|| $(@D)/bin/python -m pip install --quiet --editable ".[test,trees,series]"
 	touch $@

@@ -8,6 +8,7 @@ from typer import Argument, Option
 import dkernel
 from dkernel.cli.display import cell, counts, progress_bars, say, show_table
 from dkernel.cli.options import Cluster, JobFile, Origin, Output, Workers
+from dkernel.cli.ranking import show_ranking
 from dkernel.errors import RunError
 
 if TYPE_CHECKING:
@@ -52,6 +53,10 @@ def forecast(
 
 def backtest(
     job: JobFile,
+    compare: Annotated[
+        list[str] | None,
+        Option(metavar="NAMES", help="Rank these models too, as in lightgbm,dshw. [default: backtest.compare]"),
+    ] = None,
     output: Output = None,
     against: Annotated[
         Path | None, Option(metavar="FILE", help="Another backtest's table, to test this one against.")
@@ -59,15 +64,20 @@ def backtest(
     cluster: Cluster = None,
     workers: Workers = None,
 ) -> None:
-    """Forecast from past origins, and score it beside the baselines."""
+    """Forecast from past origins, and score it beside the baselines and other models."""
     from dkernel.workflows.backtest import read_backtest
     from dkernel.workflows.scores import compare_tables, shared_quantiles
 
     # Read first: a bad path should cost no work, and the backtest may write over the file.
     other = None if against is None else read_backtest(against)
+    names = [name.strip() for text in compare for name in text.split(",") if name.strip()] if compare else None
     with progress_bars() as progress:
-        result = dkernel.backtest(job, output=output, cluster=cluster, workers=workers, progress=progress)
+        result = dkernel.backtest(
+            job, compare=names, output=output, cluster=cluster, workers=workers, progress=progress
+        )
     _show_backtest(result)
+    if result.ranking is not None:
+        show_ranking(result.ranking)
     if other is not None:
         table = result.read()
         for loss in ("squared", "pinball") if shared_quantiles(table, other) else ("squared",):
@@ -124,7 +134,7 @@ def _show_backtest(result: "BacktestResult") -> None:
         say(f"MAPE needs readings above zero: it is defined for {meters['mape'].count():,} of the meters.")
     if "pinball" in scores:
         _show_quantile_scores(scores)
-    say(f"Meters by source: {counts(result.sources)}.")
+    say(f"Sources, by the meters that used each at some origin: {counts(result.sources)}.")
     say(f"Wrote {result.path}")
 
 

@@ -1,30 +1,26 @@
 """`dkernel backtest`: forecast from many past origins, and score the result beside the baselines."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 from distributed import Client
 
 from dkernel.cluster.runner import Progress
-from dkernel.errors import InputError
-from dkernel.timegrid import DAY, Span
-from dkernel.workflows.blocks import Block, forecast_table, join_rows
+from dkernel.errors import InputError, suggest
+from dkernel.forecasting.kinds import KINDS
+from dkernel.store.atomic import discard
 from dkernel.workflows.clusters import ClusterFile, running
-from dkernel.workflows.fitting import fit_fleet, training_window
 from dkernel.workflows.fleet import Fleet
 from dkernel.workflows.job import JobLike, load_job
-from dkernel.workflows.predicting import forecast_fleet, forecast_window
-from dkernel.workflows.scores import compare_tables, score_block
-from dkernel.workflows.tables import read_table, table_path, write_tables
+from dkernel.workflows.replay import COMPARED, RANKING, Replay
+from dkernel.workflows.scores import compare_tables
+from dkernel.workflows.tables import copy_table, read_table, table_path, write_tables
 from dkernel.workflows.workspace import resumable
-
-_DEFAULT_DAYS = 28
 
 
 @dataclass(frozen=True)
@@ -43,16 +39,33 @@ class BacktestResult:
         columns as ``coverage_80`` and ``winkler_80``.
     sources : dict
         For each source, the count of meters that have a row from it.
+    ranking : pandas.DataFrame or None
+        From a comparison: a row for each model, indexed by name, best first. Ratios and tests are
+        against the job's own model, over the meters. The columns are ``rank``, ``rmse_ratio``,
+        ``mase``, ``mape``, ``p_value``, ``better``, ``worse``, ``cpu_seconds``, ``fell_back`` and
+        ``error``; with quantiles also ``pinball_ratio``, ``pinball``, ``pinball_p_value``,
+        ``pinball_better`` and ``pinball_worse``. A model that left too much to the fallbacks has
+        neither rank nor accuracy.
     """
 
     path: Path
     origins: pd.DatetimeIndex
     scores: pd.DataFrame
     sources: dict[str, int]
+    ranking: pd.DataFrame | None = None
+    _paths: Mapping[str, Path] = field(default_factory=dict, repr=False)
 
-    def read(self) -> pd.DataFrame:
-        """The table ``meter, origin, time, forecast``, any quantiles, ``source, actual``."""
-        return read_table(self.path)
+    def read(self, model: str | None = None) -> pd.DataFrame:
+        """The table ``meter, origin, time, forecast``, any quantiles, ``source, actual``.
+
+        Parameters
+        ----------
+        model : str, default=the job's own
+            A name in `ranking`.
+        """
+        if model is not None and model not in self._paths:
+            raise InputError(f"No model {model!r} was compared. {suggest(model, self._paths)}")
+        return read_table(self.path if model is None else self._paths[model])
 
     def compare(self, other: "BacktestResult | str | PathLike[str]", loss: str = "squared") -> pd.DataFrame:
         """Diebold-Mariano tests of this backtest against another, on the rows that both have.
@@ -86,6 +99,7 @@ def read_backtest(path: str | PathLike[str]) -> pd.DataFrame:
 def backtest(
     job: JobLike,
     *,
+    compare: Any = None,
     output: str | PathLike[str] | None = None,
     client: Client | None = None,
     cluster: ClusterFile | None = None,
@@ -97,62 +111,38 @@ def backtest(
     Parameters
     ----------
     job : path or Job
-    output : path, default=backtest.parquet in the job's output folder
-        A .parquet or .csv file. The scores go to backtest-scores.csv in that folder.
+    compare : list or dict, default=the job's backtest.compare
+        Models to rank beside the job's own. Each is a name, a scikit-learn regressor, or a dict with
+        either as its ``kind`` and any keys beside it. A dict of them gives each its name.
+    output : path, optional
+        A .parquet or .csv file for a copy of backtest.parquet. That goes to the job's output folder
+        with backtest-scores.csv, and from a comparison backtest-ranking.csv and backtest-comparison/.
     client, cluster, workers, progress
         See `train`.
     """
-    fleet = Fleet(load_job(job))
-    job, grid = fleet.job, fleet.grid
-    target = job.output / "backtest.parquet" if output is None else table_path(output)
-    origins = _origins(fleet)
-    windows = [
-        (training_window(fleet, run[0]), forecast_window(fleet, run, fleet.store.stop))
-        for run in _between_refits(fleet, origins)
-    ]
-    scores, sources = list[pd.DataFrame](), Counter[str]()
-
-    def tables(streams: Sequence[Iterator[Block]]) -> Iterator[pa.Table]:
-        for block in map(join_rows, zip(*streams, strict=True)):
-            scores.append(score_block(block, job.forecast.quantiles))
-            yield forecast_table(block, grid, job.kind_name, sources)
-
+    job = load_job(job)
+    rivals = job.backtest.compare if compare is None else compare
+    # Without the list in it, an interrupted comparison resumes even after the list has changed.
+    fleet = Fleet(job.model_copy(update={"backtest": job.backtest.model_copy(update={"compare": ()})}))
+    own, zone = job.output / "backtest.parquet", fleet.grid.timezone
+    target = own if output is None else table_path(output)
+    replay = _replay(fleet, rivals)
     with resumable(fleet, "backtest") as work:
-        streams = []
         with running(client, cluster, workers, progress) as runner:
-            for number, (past, future) in enumerate(windows):
-                folder = work / f"fit-{number}"
-                version = fit_fleet(fleet, past, folder, runner)
-                streams.append(forecast_fleet(fleet, version, future, folder, runner, scoring=True))
-        write_tables(target, tables(streams), grid.timezone)
-        table = pd.concat(scores)
-        write_tables(job.output / "backtest-scores.csv", [pa.table(table.reset_index())], grid.timezone)
-    return BacktestResult(target, grid.times(origins), table, dict(sources))
+            results = replay.run(work, runner)
+        for outdated in (RANKING, COMPARED):
+            discard(job.output / outdated)
+        scores, sources, ranking, paths = replay.write(results, own)
+        write_tables(job.output / "backtest-scores.csv", [pa.table(scores.reset_index())], zone)
+        if target.resolve() != own.resolve():
+            copy_table(own, target, zone)
+    return BacktestResult(target, fleet.grid.times(replay.origins), scores, sources, ranking, paths or {})
 
 
-def _origins(fleet: Fleet) -> np.ndarray:
-    grid, store, job = fleet.grid, fleet.store, fleet.job
-    start = job.backtest.start
-    if start is None:
-        days = min(_DEFAULT_DAYS, max((store.stop - store.first) // grid.slots // 5, 1))
-        start = str(grid.time(store.stop - 1).date() - pd.Timedelta(days=days - 1))
-    first = fleet.origin(start, "backtest.start")
-    if first >= store.stop:
-        raise InputError(
-            f"backtest.start is {start}, but the readings end at {grid.time(store.stop).isoformat()}. "
-            "Choose an earlier day."
-        )
-    return _every(fleet, first, job.backtest.every or job.forecast.horizon)
+def _replay(fleet: Fleet, rivals: Any) -> Any:
+    """A `Replay`, or a `Comparison`, which a plain backtest does not even import."""
+    if fleet.job.kind_name in KINDS and isinstance(rivals, list | tuple | dict) and not rivals:
+        return Replay(fleet)
+    from dkernel.workflows.comparison import Comparison
 
-
-def _every(fleet: Fleet, first: int, span: Span) -> np.ndarray:
-    """Ticks `span` apart, from `first` to the end of the readings."""
-    count = ((fleet.store.stop - first) * fleet.grid.step + DAY) // max(span.seconds, fleet.grid.step) + 1
-    ticks = fleet.grid.after(first, span, np.arange(count))
-    return ticks[ticks < fleet.store.stop]
-
-
-def _between_refits(fleet: Fleet, origins: np.ndarray) -> list[list[int]]:
-    refit = fleet.job.backtest.refit
-    cuts = np.zeros(1, int) if refit is None else np.searchsorted(origins, _every(fleet, origins[0], refit))
-    return [run.tolist() for run in np.split(origins, cuts) if len(run)]
+    return Comparison(fleet, rivals)

@@ -4,12 +4,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import (
-    Field,
-)
+from pydantic import Field, PrivateAttr
 
 from dkernel.errors import InputError
-from dkernel.forecasting.kinds import kind_class
+from dkernel.forecasting.kinds import is_comparison_method, kind_class
 from dkernel.forecasting.kinds.base import Kind
 from dkernel.workflows.sections.backtest import Backtest
 from dkernel.workflows.sections.base import Section
@@ -37,6 +35,7 @@ class Job(Section):
     tune: Tune = Tune()
     response: Response = Response()
     profiles: Profiles = Profiles()
+    _kind: Kind | None = PrivateAttr(None)
 
     @property
     def kind_name(self) -> str:
@@ -46,6 +45,8 @@ class Job(Section):
     @property
     def kind(self) -> Kind:
         """The model's kind, with its parameters."""
+        if self._kind is not None:
+            return self._kind
         parameters = {key: value for key, value in self.model.items() if key != "kind"}
         return build(kind_class(self.kind_name), parameters, "model")
 
@@ -61,12 +62,20 @@ def load_job(job: JobLike) -> Job:
     values = read_toml(path, "job file")
     try:
         loaded = _anchored(build(Job, values), path.parent)
-        _ = loaded.kind
+        if not is_comparison_method(loaded.kind_name):  # The backtest checks those, and loads their libraries.
+            _ = loaded.kind
         if loaded.output.is_relative_to(loaded.store) or loaded.output.is_file():
             raise InputError(f"output must be a folder outside the store, got {values['output']!r}.")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return loaded
+
+
+def with_kind(job: Job, name: str, kind: Kind) -> Job:
+    """`job` with a model that no ``[model]`` table could describe."""
+    changed = job.model_copy(update={"model": {"kind": name}})
+    changed._kind = kind
+    return changed
 
 
 def _anchored(value: Any, folder: Path) -> Any:

@@ -1,7 +1,7 @@
 """Scoring a backtest's series, and testing one backtest against another."""
 
-import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ _LOSSES = ("squared", "absolute", "pinball")
 
 def score_block(block: Block, levels: Sequence[float] = ()) -> pd.DataFrame:
     """The rows of `BacktestResult.scores` for a block with quantiles at `levels`."""
-    assert block.scored is not None and block.naive_rmse is not None
+    assert block.scored is not None
     rows = []
     for i, (actual, forecast, *baselines) in enumerate(block.scored.swapaxes(0, 1)):
         mae, rmse = metrics.mae(actual, forecast), metrics.rmse(actual, forecast)
@@ -33,12 +33,17 @@ def score_block(block: Block, levels: Sequence[float] = ()) -> pd.DataFrame:
             **{f"skill_{name}": skill for name, skill in zip(BASELINES, skills, strict=True)},
         }
         if levels:
-            # A group is scored without the meters that have a gap, so its quantiles lose their forecasts too.
-            left_out = block.columns["forecast"][i] - forecast
-            quantiles = np.column_stack([block.columns[quantile_column(level)][i] - left_out for level in levels])
-            row |= _quantile_scores(actual, quantiles, levels)
+            row |= _quantile_scores(actual, scored_quantiles(block, i, levels), levels)
         rows.append(row)
     return pd.DataFrame(rows, pd.Index(block.names, name="meter"))
+
+
+def scored_quantiles(block: Block, series: int, levels: Sequence[float]) -> np.ndarray:
+    """One series' quantiles, of shape (n_rows, n_levels), to go with its scored actuals."""
+    assert block.scored is not None
+    # A group is scored without the meters that have a gap, so its quantiles lose their forecasts too.
+    left_out = block.columns["forecast"][series] - block.scored[1, series]
+    return np.column_stack([block.columns[quantile_column(level)][series] - left_out for level in levels])
 
 
 def _quantile_scores(actual: np.ndarray, quantiles: np.ndarray, levels: Sequence[float]) -> dict[str, float]:
@@ -54,17 +59,22 @@ def _quantile_scores(actual: np.ndarray, quantiles: np.ndarray, levels: Sequence
     return scores
 
 
-def shared_quantiles(table: pd.DataFrame, other: pd.DataFrame) -> list[str]:
-    """The quantile columns that both tables have."""
-    return [name for name in table if re.fullmatch(r"q0\.\d+", name) and name in other]
+def shared_quantiles(table: pd.DataFrame, other: pd.DataFrame) -> dict[str, float]:
+    """The level of each quantile column that both tables have."""
+    return metrics.quantile_columns(table.columns.intersection(other.columns))
+
+
+def error_memory(origins: Any, ends: Any) -> int:
+    """Over how many origins losses may be correlated: while horizons overlap, or the cube root of their count.
+
+    `ends` has the last time that each origin forecasts.
+    """
+    overlap = int((origins.searchsorted(ends, "right") - np.arange(len(ends))).max())
+    return max(overlap, round(len(ends) ** (1 / 3)))
 
 
 def compare_tables(table: pd.DataFrame, other: pd.DataFrame, loss: str) -> pd.DataFrame:
-    """See `BacktestResult.compare`.
-
-    The errors from one origin go together, so the test is on each origin's mean loss. It allows
-    for origins whose horizons overlap, and for a memory of the cube root of their count.
-    """
+    """See `BacktestResult.compare`. The errors from one origin go together, so the test is on their mean loss."""
     if loss not in _LOSSES:
         raise InputError(f"There is no loss {loss!r}. {suggest(loss, _LOSSES)}")
     columns, keys = shared_quantiles(table, other), ["meter", "origin", "time"]
@@ -73,7 +83,7 @@ def compare_tables(table: pd.DataFrame, other: pd.DataFrame, loss: str) -> pd.Da
 
     def losses(rows: pd.DataFrame, name: str) -> pd.DataFrame:
         if loss == "pinball":
-            values = metrics.pinball_losses(rows["actual"], rows[columns], [float(c[1:]) for c in columns]).mean(axis=1)
+            values = metrics.pinball_losses(rows["actual"], rows[list(columns)], list(columns.values())).mean(axis=1)
         else:
             values = abs(rows["actual"] - rows["forecast"]) ** (2 if loss == "squared" else 1)
         return rows[keys].assign(**{name: values}).dropna()
@@ -82,8 +92,7 @@ def compare_tables(table: pd.DataFrame, other: pd.DataFrame, loss: str) -> pd.Da
     if both.empty:
         raise InputError("The two backtests share no scored row. Give both the same store and [backtest] table.")
     ends = both.groupby("origin")["time"].max()
-    overlap = int((ends.index.searchsorted(ends, "right") - np.arange(len(ends))).max())
-    horizon = max(overlap, round(len(ends) ** (1 / 3)))
+    horizon = error_memory(ends.index, ends)
     by_origin = both.groupby(["meter", "origin"])[["loss", "other_loss"]].mean().groupby("meter")
     tests = {name: metrics.diebold_mariano(rows["loss"], rows["other_loss"], horizon) for name, rows in by_origin}
     return both.groupby("meter")[["loss", "other_loss"]].mean().join(pd.DataFrame(list(tests.values()), list(tests)))

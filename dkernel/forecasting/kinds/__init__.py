@@ -27,9 +27,25 @@ KINDS = {
 }
 
 
+def is_comparison_method(name: str) -> bool:
+    """Whether `name` is one of the methods that only a backtest runs."""
+    return name not in KINDS and name in _methods()
+
+
 def kind_class(name: str) -> type[Kind]:
     """The class of the kind called `name`."""
+    if is_comparison_method(name):
+        raise InputError(
+            f"{name} is a comparison method: its models are never saved, so only `dkernel backtest` runs it. "
+            'Move it to compare under [backtest], and give [model] a kind such as "auto".'
+        )
     if name not in KINDS:
-        raise InputError(f"There is no model kind {name!r}. {suggest(name, KINDS)}")
+        raise InputError(f"There is no model kind {name!r}. {suggest(name, KINDS | _methods())}")
     module, _, cls = KINDS[name].rpartition(".")
     return getattr(import_module(f"{__name__}.{module}"), cls)
+
+
+def _methods() -> dict[str, str]:
+    from dkernel.forecasting.comparison import METHODS
+
+    return METHODS

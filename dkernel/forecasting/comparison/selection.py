@@ -1,0 +1,47 @@
+"""Which of the past a model learns from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkernel.forecasting.clock import Clock
+from dkernel.forecasting.plan import Plan
+from dkernel.timegrid import DAY, Span
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The latest `window` of all days, of the working days, or of the days off.
+
+    Attributes
+    ----------
+    window : Span or None
+        It counts selected days only: "4d" of days off is two weekends.
+    days_off : bool or None
+        None for all days.
+    """
+
+    window: Span | None = None
+    days_off: bool | None = None
+
+    @property
+    def reach_days(self) -> int | None:
+        """How far back the window can start. A weekend may have only one day."""
+        if self.window is None:
+            return None
+        days = -(-self.window.seconds // DAY) + 1
+        return days * {None: 1, False: 2, True: 7}[self.days_off] + 7 * (self.days_off is False)
+
+    def days(self, clock: Clock) -> np.ndarray:
+        """Whether each day of `clock` is selected."""
+        return np.ones(len(clock.dates), bool) if self.days_off is None else clock.day_off() == self.days_off
+
+    def latest(self, steps: np.ndarray, clock: Clock) -> np.ndarray:
+        """The end of `steps` that fits in the window."""
+        return steps if self.window is None else steps[-clock.grid.steps(self.window) :]
+
+
+def selected(plan: Plan, selection: Selection) -> Plan:
+    """The rows of a training plan whose targets are selected."""
+    clock = plan.clock
+    return plan.only(selection.latest(np.flatnonzero(selection.days(clock)[clock.day[plan.target]]), clock))
