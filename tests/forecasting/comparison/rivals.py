@@ -31,7 +31,7 @@ def need(*libraries):
 def planted(index=INDEX, seed=0):
     """A daily shape and lower weekends, with no noise, and the noise."""
     hour = index.hour.to_numpy() + index.minute.to_numpy() / 60
-    signal = 10 + 3 * np.sin(2 * np.pi * hour / 24) - 1.5 * (index.dayofweek.to_numpy() >= 5)
+    signal = 10 + 3 * np.sin(2 * np.pi * hour / 24) - 1.5 * (index.day_of_week.to_numpy() >= 5)
     return signal, np.random.default_rng(seed).normal(0, 0.15, len(index))
 
 

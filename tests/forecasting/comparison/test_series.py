@@ -61,7 +61,6 @@ def test_holt_winters_beats_last_week_by_far_on_taylors_series(real_data):
     load, n_train = demand.to_numpy(float), 8 * 336
     forecast, plan = run(model("dshw", demand.index), load, demand.index, n_train, np.arange(n_train, len(load), 48))
     mape, naive = (abs(values / load[plan.target] - 1).mean() for values in (forecast, load[plan.target - 336]))
-    print(mape, naive)
     assert mape < 0.6 * naive
 
 
