@@ -1,7 +1,6 @@
 """Averages of the same slot on earlier days, by the local clock, as they stood at each cutoff."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.plan import Plan
@@ -22,6 +21,8 @@ AVERAGES = (
 )
 
 _SORTED_DAYS = 14
+_BLOCK_PAIRS = 16
+_LARGEST = 1e15
 
 
 class Lookback:
@@ -29,7 +30,7 @@ class Lookback:
 
     A query is a slot of a target day, seen from a cutoff. Its averages depend on the cutoff only
     through the last day on which that slot had passed, so queries collapse onto a few (last day,
-    target day) pairs for each day, and one small matrix product a pair serves all of its slots.
+    target day) pairs for each day, and one matrix product serves all the slots of a block of pairs.
 
     Parameters
     ----------
@@ -53,42 +54,42 @@ class Lookback:
             pair[day, age] * clock.grid.slots + slot for (_, day, slot), age in zip(queries, ages, strict=True)
         ]
         target_day, age = np.nonzero(used)
+        # The last pair is repeated to fill the last block.
+        target_day, age = (np.pad(values, (0, -len(age) % _BLOCK_PAIRS), "edge") for values in (target_day, age))
         self._unknown_from = target_day - age + 1
-        self._weights = _weights(clock, target_day, self._unknown_from)
+        self._days, self._weights = _in_blocks(self._unknown_from, _weights(clock, target_day, self._unknown_from))
 
     def averages(self, series: np.ndarray) -> dict[str, np.ndarray]:
         """A flat table for each of `AVERAGES`, and the ``spread`` about the slow one.
 
         Gaps are skipped. An average with no reading in reach is the slow one, and that is zero.
         """
-        days = self.clock.by_day(series.astype(np.float32, copy=False))
+        days = self._by_day(series, MEMORY_DAYS)
         known = ~np.isnan(days)
-        values = np.where(known, days, 0)
-        sums, weights = (self._weights @ self._windows(part, MEMORY_DAYS) for part in (values, known))
-        slow = sums[:, 0] / (weights[:, 0] + 1e-12)
-        means = (sums + 1e-9 * slow[:, None]) / (weights + 1e-9)
-        squares = (self._weights[:, :1] @ self._windows(values**2, MEMORY_DAYS))[:, 0] / (weights[:, 0] + 1e-12)
-        tables = {name: means[:, i].ravel() for i, name in enumerate(AVERAGES)}
-        return tables | {"spread": np.sqrt(np.maximum(squares - slow**2, 0)).ravel()}
+        # A block holds days after some of its cutoffs. Their weight is zero, so their squares must be finite.
+        values = np.where(known, days, 0).clip(-_LARGEST, _LARGEST)[self._days]
+        shape = (len(AVERAGES), -1)
+        sums, weights = ((self._weights @ part).reshape(shape) for part in (values, known[self._days]))
+        slow = sums[0] / (weights[0] + 1e-12)
+        squares = (self._weights[0] @ values**2).ravel() / (weights[0] + 1e-12)
+        sums += 1e-9 * slow
+        weights += 1e-9
+        sums /= weights
+        return dict(zip(AVERAGES, sums, strict=True)) | {"spread": np.sqrt(np.maximum(squares - slow**2, 0))}
 
     def quartiles(self, series: np.ndarray, gap: np.ndarray) -> list[np.ndarray]:
         """Tables of the three quartiles of the last fortnight. The table `gap` stands in for gaps."""
-        days = self._windows(self.clock.by_day(series.astype(np.float32, copy=False)), _SORTED_DAYS, np.nan)
-        values = np.ascontiguousarray(days.transpose(0, 2, 1)).reshape(-1, _SORTED_DAYS)
-        np.copyto(values, gap[:, None], where=np.isnan(values))
-        values.sort(axis=1)
+        days = self._by_day(series, _SORTED_DAYS)[self._unknown_from + np.arange(_SORTED_DAYS)[:, None]]
+        days = days.reshape(_SORTED_DAYS, -1)
+        np.copyto(days, gap, where=np.isnan(days))
+        ranked = _sorted(days)
         middle = _SORTED_DAYS // 2
-        return [
-            values[:, middle // 2],
-            (values[:, middle - 1] + values[:, middle]) / 2,
-            values[:, ~(middle // 2)],
-        ]
+        return [ranked[middle // 2], (ranked[middle - 1] + ranked[middle]) / 2, ranked[~(middle // 2)]]
 
-    def _windows(self, days: np.ndarray, length: int, padding: float = 0) -> np.ndarray:
-        """The `length` days that end with each pair's last known one: (pairs, length, slots)."""
-        padded = np.full((length + len(days), days.shape[1]), padding, np.float32)
-        padded[length:] = days
-        return sliding_window_view(padded, length, axis=0).transpose(0, 2, 1)[self._unknown_from]
+    def _by_day(self, series: np.ndarray, lead: int) -> np.ndarray:
+        """A row for each day, after `lead` days of gaps."""
+        days = self.clock.by_day(series.astype(np.float32, copy=False))
+        return np.concatenate([np.full((lead, days.shape[1]), np.nan, np.float32), days])
 
 
 def row_lookback(plan: Plan) -> Lookback:
@@ -96,8 +97,31 @@ def row_lookback(plan: Plan) -> Lookback:
     return Lookback(plan.clock, [(plan.cutoff, plan.clock.day[plan.target], plan.clock.slot[plan.target])])
 
 
+def _in_blocks(unknown_from: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The days that each block of pairs spans, and its weights over them: (len(AVERAGES), blocks, pairs, days)."""
+    starts = unknown_from.reshape(-1, _BLOCK_PAIRS)
+    first, last = starts.min(axis=1, keepdims=True), starts.max(axis=1, keepdims=True)
+    width = (last - first).max() + MEMORY_DAYS
+    spread = np.zeros((len(AVERAGES), len(unknown_from), width), np.float32)
+    places = (starts - first).reshape(-1, 1) + np.arange(MEMORY_DAYS)
+    spread[:, np.arange(len(places))[:, None], places] = weights
+    days = np.minimum(first + np.arange(width), last + MEMORY_DAYS - 1)
+    return days, spread.reshape(len(AVERAGES), -1, _BLOCK_PAIRS, width)
+
+
+def _sorted(rows: np.ndarray) -> list[np.ndarray]:
+    """Sort each column, overwriting `rows`. For so few, swaps of whole rows beat ``np.sort`` threefold."""
+    ranked, spare = list(rows), np.empty_like(rows[0])
+    for turn in range(len(ranked)):
+        for low in range(turn % 2, len(ranked) - 1, 2):
+            np.minimum(ranked[low], ranked[low + 1], out=spare)
+            np.maximum(ranked[low], ranked[low + 1], out=ranked[low + 1])
+            ranked[low], spare = spare, ranked[low]
+    return ranked
+
+
 def _weights(clock: Clock, target_day: np.ndarray, unknown_from: np.ndarray) -> np.ndarray:
-    """Shape (pairs, len(AVERAGES), MEMORY_DAYS), oldest day first."""
+    """Shape (len(AVERAGES), pairs, MEMORY_DAYS), oldest day first."""
     days = np.maximum(unknown_from[:, None] + np.arange(-MEMORY_DAYS, 0), 0)
     back = np.broadcast_to(np.arange(MEMORY_DAYS)[::-1], days.shape)
     off, weekday = clock.day_off(), np.where(clock.holiday(), 6, clock.weekday())
@@ -119,4 +143,4 @@ def _weights(clock: Clock, target_day: np.ndarray, unknown_from: np.ndarray) -> 
         "last_similar": latest(similar),
         "last_weekday": latest(same_weekday),
     }
-    return np.stack([weights[name] for name in AVERAGES], axis=1).astype(np.float32)
+    return np.stack([weights[name] for name in AVERAGES])

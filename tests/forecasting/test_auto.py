@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -18,10 +20,11 @@ def refit(previous, load, stop):
 
 @pytest.fixture(scope="module")
 def fit():
-    return Auto().fit(LOAD[:START], make_plans(LOADS.index, START)[0], np.random.default_rng(0))
+    tuned = {"n_landmarks": 64, "lengthscale": 1.0, "C": 0.1}
+    return Auto().fit(LOAD[:START], make_plans(LOADS.index, START)[0], np.random.default_rng(0), tuned=tuned)
 
 
-def test_nightly_steps_follow_a_full_refit_on_the_same_landmarks(fit):
+def test_nightly_steps_equal_a_full_refit_on_the_same_landmarks(fit):
     updated, stop = fit, START + 7 * 48
     for day in range(1, 8):
         updated = refit(updated, LOAD, START + 48 * day)
@@ -29,8 +32,9 @@ def test_nightly_steps_follow_a_full_refit_on_the_same_landmarks(fit):
     assert_array_equal(new.centres, old.centres)
     rows = Rows.of(LOAD[:stop], make_plans(LOADS.index, stop)[0], Scaling(**fit.state["scaling"]))
     basis = Basis.build(old.kernel, old.centres, linear=range(len(old.slopes)), linear_penalty=5.0)
-    exact = basis.expansion(basis.solve(basis.gram(rows.X, rows.y, rows.weights), [fit.tuned["C"]])[:, 0])(rows.X)
-    assert np.std(new(rows.X) - exact) < 0.3 * np.std(old(rows.X) - exact)
+    gram = basis.gram(rows.X, rows.y, rows.weights * rows.mean_weight / fit.state["mean_weight"])
+    exact = basis.expansion(basis.solve(gram, [fit.tuned["C"]])[:, 0])(rows.X)
+    assert np.std(new(rows.X) - exact) < 0.01 * np.std(old(rows.X) - exact)
 
 
 @pytest.mark.parametrize("value", [9.0, np.nan])
@@ -40,7 +44,8 @@ def test_a_corrected_reading_brings_a_full_refit(fit, value):
     assert refit(fit, corrected, START + 48).state["seen"]["last_full_fit"] > fit.state["seen"]["last_full_fit"]
 
 
-def test_kept_hyper_parameters_give_the_tuned_model_without_a_search(fit):
+def test_kept_hyper_parameters_give_the_tuned_model_without_a_search():
+    fit = Auto().fit(LOAD[:START], make_plans(LOADS.index, START)[0], np.random.default_rng(0))
     again = Auto().fit(LOAD[:START], make_plans(LOADS.index, START)[0], np.random.default_rng(0), tuned=fit.tuned)
     assert fit.search and not again.search
     assert_allclose(again.state["model"]["slopes"], fit.state["model"]["slopes"], atol=1e-3)
@@ -48,3 +53,19 @@ def test_kept_hyper_parameters_give_the_tuned_model_without_a_search(fit):
 
 def test_no_new_reading_changes_nothing(fit):
     assert_array_equal(refit(fit, LOAD, START).state["model"]["weights"], fit.state["model"]["weights"])
+
+
+def test_landmarks_in_another_order_bring_a_full_refit(fit):
+    model = fit.state["model"]
+    turned = model | {"centres": model["centres"][::-1], "weights": model["weights"][::-1]}
+    refitted = refit(replace(fit, state=fit.state | {"model": turned}), LOAD, START + 48)
+    assert refitted.state["seen"]["last_full_fit"] > fit.state["seen"]["last_full_fit"]
+
+
+def test_only_a_series_with_structure_to_find_pays_for_a_large_model():
+    stop, rng = 120 * 48, np.random.default_rng(0)
+    weather = np.cumsum(rng.normal(size=stop + 48)) / 20
+    plan, noise = make_plans(LOADS.index, stop, covariates={"temperature": weather})[0], rng.normal(size=stop)
+    noisy, shaped = (Auto().fit(load, plan, rng) for load in (noise, weather[:stop] ** 2 + 0.01 * noise))
+    assert 1024 not in noisy.search["n_landmarks"]
+    assert set(shaped.search["n_landmarks"]) == {64, 192, 1024}

@@ -52,6 +52,8 @@ class Rows:
         Lower where the load has been erratic, since such a row says less about its mean.
     index : ndarray of shape (n_rows,)
         The rows of the plan that these are.
+    mean_weight : float
+        What the weights were divided by, for their mean to be 1.
     """
 
     names: list[str]
@@ -59,6 +61,7 @@ class Rows:
     y: np.ndarray
     weights: np.ndarray
     index: np.ndarray
+    mean_weight: float = 1.0
 
     @classmethod
     def of(cls, load: np.ndarray, plan: Plan, scaling: Scaling, fewest_days: int = _FEWEST_DAYS) -> Self:
@@ -69,7 +72,8 @@ class Rows:
         features = scaling.features(load, plan)
         y = (load[plan.target[index]] - scaling.mean) / scaling.std - features.usual[index]
         weights = (features.spread[index] + 0.05).astype(np.float64) ** -0.75
-        return cls(features.names, features.X.T.take(index, axis=1).T, y, weights / weights.mean(), index)
+        X, mean = features.X.T.take(index, axis=1).T, float(weights.mean())
+        return cls(features.names, X, y, weights / mean, index, mean)
 
 
 def learnable(load: np.ndarray, plan: Plan) -> np.ndarray:

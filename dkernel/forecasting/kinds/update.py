@@ -1,21 +1,20 @@
 """Bringing a Fixed-Size model up to date with a few new days, without a pass over its whole window.
 
 The old coefficients already balance the old rows, so only the new rows pull on them, and the step
-is their gradient over the window's curvature. The gradient is exact. The curvature comes from a
-sample of the old rows, so it is rough, but it only scales a step that is small.
+is their gradient over the curvature of all rows. That curvature is the Gram matrix, which the model
+keeps. The loss is quadratic, so the step is exact, and float32's rounding touches only the step.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.kinds.base import State
 from dkernel.forecasting.plan import Plan
 from dkernel.solvers.nystroem import Basis, Expansion
 
 _MOST_GROWTH = 0.1
-_ROWS_PER_COLUMN = 8
-_STRIDES = (1, 5, 11, 17, 37, 61, 127)  # Primes, so that a sample visits every slot and weekday.
 
 
 def record_seen(load: np.ndarray, plan: Plan, earlier: State | None = None) -> State:
@@ -35,36 +34,41 @@ def can_update(seen: State, load: np.ndarray, plan: Plan) -> bool:
     return np.array_equal(now, seen["checksums"][len(seen["checksums"]) - len(now) :])
 
 
-def sampled_plan(plan: Plan, since: int, n_columns: int) -> tuple[Plan, int]:
-    """The rows from the position `since` on, and one in every so many before; and that number."""
-    stride = max(s for s in _STRIDES if s == 1 or len(plan) // s >= _ROWS_PER_COLUMN * n_columns)
-    return plan.derived(_sample, since, stride), stride
-
-
-def stepped(
-    model: Expansion, X: np.ndarray, errors: np.ndarray, weights: np.ndarray, C: float, linear_penalty: float
-) -> Expansion:
-    """`model` after one Newton step. The `errors` of rows that it has already seen must be zero."""
-    basis = Basis.build(
-        model.kernel, model.centres, linear=range(X.shape[1]), linear_penalty=linear_penalty, dtype=X.dtype
-    )
-    step = basis.expansion(basis.solve(basis.gram(X, errors, weights), [C])[:, 0])
-    # The basis may have reordered the centres, or dropped some that the others span.
-    rows = {centre.tobytes(): row for row, centre in enumerate(model.centres)}
-    combined = model.weights.copy()
-    combined[[rows[centre.tobytes()] for centre in step.centres]] += step.weights
+def new_rows(plan: Plan, since: int, memory_days: int) -> Plan:
+    """The rows from the position `since` on, over a clock that starts only as early as they need."""
+    clock, rows = plan.clock, plan.target >= since
+    start = max(int(plan.cutoff[rows].min()) - memory_days * clock.grid.slots, 0)
     return replace(
-        model, weights=combined, slopes=model.slopes + step.slopes, intercept=model.intercept + step.intercept
+        plan,
+        clock=Clock.over(clock.grid, clock.first + start, clock.first + len(clock), clock.region),
+        covariates={name: values[start:] for name, values in plan.covariates.items()},
+        origin=plan.origin[rows] - start,
+        target=plan.target[rows] - start,
     )
 
 
-def _sample(plan: Plan, since: int, stride: int) -> Plan:
-    keep = (plan.target >= since) | ((plan.clock.first + plan.target) % stride == 0)
-    return replace(plan, origin=plan.origin[keep], target=plan.target[keep])
+def curvature_of(basis: Basis, gram: np.ndarray) -> State:
+    """What `stepped` needs of the rows behind `gram`: its triangle without the target, and the basis' centre."""
+    return {"triangle": gram[:-1, :-1][np.tri(basis.size, dtype=bool)].astype(np.float32), "centre": basis.centre}
+
+
+def is_same_basis(basis: Basis, curvature: State) -> bool:
+    """Whether a rebuilt basis has its old columns. Rounding on another machine could reorder the landmarks."""
+    return basis.centre.shape == curvature["centre"].shape and np.allclose(basis.centre, curvature["centre"], atol=1e-5)
+
+
+def stepped(model: Expansion, basis: Basis, curvature: State, gram: np.ndarray, C: float) -> tuple[Expansion, State]:
+    """The model and its curvature with new rows added. `gram` is theirs, with the model's errors as the target."""
+    earlier = np.zeros_like(gram)
+    earlier[:-1, :-1][np.tri(basis.size, dtype=bool)] = curvature["triangle"]
+    total = gram + earlier + np.tril(earlier, -1).T
+    step = basis.expansion(basis.solve(total, [C])[:, 0])
+    sums = {name: getattr(model, name) + getattr(step, name) for name in ("weights", "slopes", "intercept")}
+    return replace(model, **sums), curvature_of(basis, total)
 
 
 def _checksums(load: np.ndarray, first: int, plan: Plan) -> np.ndarray:
     """For each week since 1970 that the load touches, a number that any correction changes."""
-    ticks, week = first + np.arange(len(load)), 7 * plan.clock.grid.slots
-    terms = np.where(np.isnan(load), np.pi, load) * (1 + ticks % week / week)
-    return np.bincount(ticks // week - first // week, terms)
+    week = 7 * plan.clock.grid.slots
+    weeks = np.pad(np.where(np.isnan(load), np.pi, load), (first % week, -(first + len(load)) % week)).reshape(-1, week)
+    return (weeks * (1 + np.arange(week) / week)).sum(axis=1)
