@@ -5,10 +5,22 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from dkernel.cluster.processes import prepare_workers
+
+
+def _prepare_if_local(cluster: Path | None) -> Path | None:
+    """The workers' imports then run beside the driver's, and only once."""
+    if cluster is None:
+        prepare_workers("dkernel.workflows.preload")
+    return cluster
+
+
 JobFile = Annotated[Path, Argument(metavar="JOB", help="The job file (TOML).")]
 StorePath = Annotated[Path, Argument(metavar="STORE", help="The store's folder.")]
 Output = Annotated[Path | None, Option(metavar="FILE", help="Write the table to this .parquet or .csv file.")]
-Cluster = Annotated[Path | None, Option(metavar="FILE", help="Run on the cluster that this file describes.")]
+Cluster = Annotated[
+    Path | None, Option(metavar="FILE", callback=_prepare_if_local, help="Run on the cluster that this file describes.")
+]
 Workers = Annotated[
     int | None, Option(metavar="N", help="Run on a local Dask cluster of N processes. [default: one a CPU]")
 ]

@@ -9,10 +9,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from dkernel.cluster import slurm
-from dkernel.cluster.base import ONE_THREAD, Cluster, SbatchOptions, check_counts, check_memory
+from dkernel.cluster.base import Cluster, SbatchOptions, check_counts, check_memory
 from dkernel.cluster.hub import WORKER_ENVIRONMENT, Hub, host_argument, hub, last_words
 from dkernel.cluster.local import Local
 from dkernel.cluster.pool import JobPool
+from dkernel.cluster.processes import ONE_THREAD
 from dkernel.cluster.runner import Runner
 from dkernel.cluster.script import ENVIRONMENT, batch_script
 from dkernel.errors import RunError

@@ -10,9 +10,6 @@ from dask.utils import parse_bytes
 from dkernel.cluster.runner import Runner
 from dkernel.timegrid import Span
 
-# Tasks are single-threaded and there is one to a core. Inherited settings would beat Dask's defaults.
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
-
 SbatchOptions = dict[str, bool | int | str]
 
 _OUR_OPTIONS = ("output", "error", "chdir", "signal", "wrap", "wait", "parsable", "array", "test-only", "clusters")

@@ -10,7 +10,8 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
-from dkernel.cluster.base import ONE_THREAD, Cluster, SbatchOptions, check_counts, check_memory
+from dkernel.cluster.base import Cluster, SbatchOptions, check_counts, check_memory
+from dkernel.cluster.processes import KEEP_MEMORY, ONE_THREAD
 from dkernel.cluster.runner import Runner
 
 
@@ -46,7 +47,7 @@ class Local(Cluster):
     def start(self) -> Iterator[Client]:
         """A client of a new cluster, which is closed on exit."""
         settings = {
-            "distributed.nanny.pre-spawn-environ": ONE_THREAD,
+            "distributed.nanny.pre-spawn-environ": ONE_THREAD | KEEP_MEMORY,
             "distributed.worker.profile.enabled": False,
             # Tasks leave nothing to spill, so a worker that paused for lack of memory would never go on.
             "distributed.worker.memory.pause": False,

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dkernel.cluster import slurm
-from dkernel.cluster.base import ONE_THREAD, SbatchOptions
+from dkernel.cluster.base import SbatchOptions
+from dkernel.cluster.processes import ONE_THREAD
 
 _LONGEST_WARNING = 180
 

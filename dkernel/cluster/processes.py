@@ -1,0 +1,34 @@
+"""How worker processes start. The command line uses this before it has imported any library."""
+
+import os
+import signal
+import sys
+from contextlib import suppress
+from multiprocessing import forkserver
+
+# Tasks are single-threaded and there is one to a core. Inherited settings would beat Dask's defaults.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+
+# Each meter frees and asks for the same few megabytes. Given back to the system, they cost page faults each time.
+KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
+
+_DASK_METHOD = "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"
+
+
+def prepare_workers(module: str) -> None:
+    """Start a process that imports `module` while this one goes on, and that local workers are forked from.
+
+    It changes how Dask starts every worker of this process, so it is for the command line alone.
+    """
+    if sys.platform != "linux" or _DASK_METHOD in os.environ:
+        return
+    ours, on_interrupt = dict(os.environ), signal.signal(signal.SIGINT, signal.SIG_IGN)  # The driver handles Ctrl-C.
+    # It must import what this process would, and not a user's file of the same name in the working folder.
+    os.environ.update(ONE_THREAD | KEEP_MEMORY, PYTHONPATH=os.pathsep.join(sys.path), PYTHONSAFEPATH="1")
+    with suppress(OSError):  # As when TMPDIR is too long for a socket's name. Workers then start afresh.
+        forkserver.set_forkserver_preload([module])
+        forkserver.ensure_running()
+        ours[_DASK_METHOD] = "forkserver"
+    signal.signal(signal.SIGINT, on_interrupt)
+    os.environ.clear()
+    os.environ.update(ours)
