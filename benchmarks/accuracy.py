@@ -1,16 +1,13 @@
-"""Day-ahead accuracy beside LightGBM on four public fleets, by the yardstick that comes with the data."""
+"""Day-ahead accuracy beside LightGBM on four public fleets."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
+import argparse
 
-from benchmarks.common import data_folder
+from benchmarks.yardstick import FLEETS, yardstick
 
 if __name__ == "__main__":
-    yardstick = data_folder().resolve().parent / "tools" / "yardstick.py"
-    if not yardstick.is_file():
-        raise SystemExit(f"The yardstick is not at {yardstick}; see docs/benchmarks.md.")
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    command = [sys.executable, "-W", "ignore", str(yardstick), *(sys.argv[1:] or ["--quantiles"])]
-    sys.exit(subprocess.run(command, env=os.environ | {"PATH": path}).returncode)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("fleets", nargs="*", default=FLEETS)
+    parser.add_argument("--quick", action="store_true", help="no quantiles")
+    arguments, tool = parser.parse_args(), yardstick()
+    for name in arguments.fleets:
+        print(name, tool.compare(tool.public_fleet(name), not arguments.quick).round(4), sep="\n", flush=True)
