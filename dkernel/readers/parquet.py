@@ -11,11 +11,13 @@ from dkernel.readers import limits
 from dkernel.readers.sources import Source
 from dkernel.readers.tables import SAMPLE_CELLS, Block, NoTable, Table, as_text, check_distinct
 
-_BATCH_CELLS = 2**23
+_BATCH_CELLS = 2**21
 
 
 class ParquetTable(Table):
     """A Parquet file."""
+
+    is_columnar = True
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)

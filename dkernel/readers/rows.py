@@ -7,8 +7,7 @@ Text is parsed once for each distinct id and stamp, never for each row.
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from dkernel.readers.tables import Block, Table, as_text
 
 _JOIN = "\x1f"
 _MOST_THREADS = 8
+_STRIP_COLUMNS, _MOST_STRIPS = 256, 32  # Each strip reads the footer again.
 
 
 class Codebook:
@@ -94,9 +94,11 @@ class Rows:
         self.counts, self.cells = np.zeros(0, np.int64), 0
         slots = len(layout.timing.slots) or 1
         columns, keys, times, rows = len(layout.values) // slots, Codebook(), Codebook(), 0
-        blocks = table.blocks([*layout.keys, *layout.timing.columns], layout.values, layout.mark)
-        for part in in_threads(partial(_parse, layout), blocks):
-            series, stamps = _spread(keys.codes(part.keys), columns), _spread(times.codes(part.times), slots)
+        strip = range(columns)
+        for own, part in in_threads(lambda block: (block[0], _parse(*block[1:])), _strips(table, layout, columns)):
+            rows, strip = rows * (own == strip), own
+            series = (keys.codes(part.keys)[:, None] * columns + np.array(strip)).ravel()
+            stamps = (times.codes(part.times)[:, None] * slots + np.arange(slots)).ravel()
             types = tuple(array.dtype for array in part.arrays)
             self.chunks.append(Chunk(series, stamps, spool.tell(), len(part.arrays[0]), types))
             for array in part.arrays:
@@ -108,6 +110,7 @@ class Rows:
             rows, self.cells = rows + part.rows, self.cells + len(part.arrays[0])
         self.keys, self.times = keys.keys(len(layout.keys)), times.keys(len(layout.timing.columns))
         self.n_series = len(keys) * columns
+        pa.default_memory_pool().release_unused()  # Or Arrow would keep it while the tiles are made.
 
     def read(self, chunk: Chunk) -> list[np.ndarray]:
         """For each of a chunk's cells: its index into the chunk's series, that into its stamps, and its value."""
@@ -137,6 +140,21 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def _strips(table: Table, layout: Layout, columns: int) -> Iterator[tuple[range, Layout, Block]]:
+    """Each block, after the columns of series that it has and their layout.
+
+    A wide table that is stored by column is read a strip of columns at a time, so that memory does
+    not grow with its width.
+    """
+    labels, width = [*layout.keys, *layout.timing.columns], columns
+    if table.is_columnar and not layout.timing.slots:
+        width = _STRIP_COLUMNS * -(-columns // (_STRIP_COLUMNS * _MOST_STRIPS))
+    for first in range(0, columns, width):
+        own = layout if width >= columns else replace(layout, values=layout.values[first : first + width])
+        for block in table.blocks(labels, own.values, layout.mark):
+            yield range(first, min(first + width, columns)), own, block
 
 
 def _parse(layout: Layout, read: Block) -> _Parsed:
@@ -210,7 +228,3 @@ def _distinct_times(column: pa.Array) -> tuple[pa.Array, np.ndarray] | None:
     codes = np.empty(size, np.int32)
     codes[places[rows]] = np.arange(len(rows))
     return as_text(column.take(rows)), codes.take(places)
-
-
-def _spread(codes: np.ndarray, width: int) -> np.ndarray:
-    return (codes[:, None] * width + np.arange(width)).ravel()

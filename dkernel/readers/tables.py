@@ -35,12 +35,15 @@ class Table(ABC):
         What the lines above the header state.
     separator : str
         Empty for Parquet.
+    is_columnar : bool
+        Whether some columns can be read without the rest.
     """
 
     names: list[str]
     units: list[str]
     sample: list[list[str]]
     separator = ""
+    is_columnar = False
 
     def __init__(self, source: Source) -> None:
         self.source, self.notes = source, list(source.notes)
