@@ -63,10 +63,6 @@ class TuneResult:
     meters: list[str]
     end: pd.Timestamp
 
-    @property
-    def stop(self) -> pd.Timestamp:
-        return self.end
-
     def read(self) -> pd.DataFrame:
         """The table ``meter``, each parameter, ``round, share, rmse, rmse_std, relative_rmse, error``."""
         return read_table(self.path)
