@@ -14,7 +14,7 @@ from tempfile import TemporaryFile
 
 import psutil
 
-# Python takes longer than this to shut down, so the last look at a process comes after its work.
+# Closing a cluster takes longer than this, so the last look at a process comes after its work.
 _LOOK_SECONDS = 0.05
 _LOOKS_PER_SEARCH = 10
 
@@ -28,7 +28,7 @@ class Cost:
     wall, cpu, driver_cpu : float
         Seconds. `cpu` is that of the driver and the workers together.
     driver, worker : float
-        The peak resident bytes of the command's own process, and of its largest child.
+        The peak resident bytes of the command's own process, and of the largest that descends from it.
     peak_files : int
         The most files seen in the store and the output together, counted twice a second.
     """

@@ -16,12 +16,14 @@ from distributed import Client, LocalCluster, Security
 from distributed.comm import get_address_host
 from distributed.utils import get_ip_interface
 
+from dkernel.cluster.processes import KEEP_MEMORY
 from dkernel.errors import InputError
 from dkernel.timegrid import DAY
 
 WORKER_ENVIRONMENT = {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
     "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",
+    **KEEP_MEMORY,
 }
 _LOOPBACK = "127.0.0.1:0"
 _ABANDONED_SECONDS = 30 * DAY

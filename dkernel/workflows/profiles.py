@@ -171,5 +171,7 @@ def _compare(job: Job, others: tuple[str, ...], runner: Runner) -> pd.DataFrame:
     for name, group_by in {"without clusters": others, "with clusters": (*others, job.profiles.attribute)}.items():
         with scratch(job.output) as work:
             trial = _with_data(job, group_by=group_by, total=True).model_copy(update={"output": work})
-            rows[name] = run_backtest(trial, client=runner.client, progress=runner.progress).scores.loc[[TOTAL]]
+            rows[name] = run_backtest(trial, compare=(), client=runner.client, progress=runner.progress).scores.loc[
+                [TOTAL]
+            ]
     return pd.concat(rows).droplevel(1).drop(columns="level")
