@@ -119,13 +119,10 @@ class Renewal:
         old = earlier.model
         if old.stop > self.fitting.stop:  # It has seen more than a candidate may.
             return Renewed(old, "unchanged", earlier.health)
-        old_errors, health, is_drifting = (
-            self._errors(kind, old, load, earlier.shared, self.trial),
-            earlier.health,
-            False,
-        )
+        known, health, is_drifting = earlier.shared | shared, earlier.health, False
+        old_errors = self._errors(kind, old, load, known, self.trial)
         if len(old_errors) and self.stop > self.record["stop"]:
-            usual = health.get("usual") or _first_usual(old, self._errors(kind, old, load, earlier.shared, self.before))
+            usual = health.get("usual") or _first_usual(old, self._errors(kind, old, load, known, self.before))
             health, is_drifting = _watch(_rmse(old_errors), usual, health.get("nights", 0), self.settings.drift)
         is_due = self._has_turn(name) or old.shared != next(iter(shared), None)
         outcome = "drifted" if is_drifting else "retuned" if is_due else "refitted"
