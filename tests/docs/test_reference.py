@@ -12,8 +12,10 @@ from pydantic import TypeAdapter
 
 from dkernel import ingest
 from dkernel.cli.app import app
+from dkernel.forecasting.comparison import METHODS, method_class
 from dkernel.forecasting.kinds import KINDS, kind_class
 from dkernel.workflows.clusters import CLUSTER_KINDS
+from dkernel.workflows.contenders import _Schedule
 from dkernel.workflows.job import Job
 from dkernel.workflows.sections.base import Section
 from tests.docs.manual import PAGES, blocks, code, page_name, prose, tables
@@ -51,8 +53,8 @@ def stated_defaults(cells):
     return {key: tomllib.loads(f"value = {text}")["value"] for key, text in literal.items()}
 
 
-def check_dataclass(cls, cells):
-    fields = {field.name: field for field in dataclasses.fields(cls)}
+def check_dataclass(cls, cells, internal=()):
+    fields = {field.name: field for field in dataclasses.fields(cls) if field.name not in internal}
     assert cells.keys() == fields.keys()
     for key, value in stated_defaults(cells).items():
         assert TypeAdapter(fields[key].type).validate_python(value) == fields[key].default, key
@@ -75,6 +77,17 @@ def test_a_kind_of_model_has_the_documented_keys_and_defaults(kind):
     assert kind in code(prose(ROOT / "docs" / "models.md"))
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_comparison_method_has_the_documented_keys_and_defaults(method):
+    cells = {"transform": JOB_KEYS["model"]["transform"]} | JOB_KEYS.get(f"kind {method}", {})
+    check_dataclass(method_class(method), cells, internal=("parameters", "selection"))
+    assert method in code(prose(ROOT / "docs" / "jobs.md"))
+
+
+def test_an_entry_of_a_comparison_has_the_documented_keys():
+    assert JOB_KEYS["backtest.compare"].keys() == {"kind", "name", *_Schedule.model_fields}
+
+
 @pytest.mark.parametrize("kind", CLUSTER_KINDS)
 def test_a_kind_of_cluster_has_the_documented_keys_and_defaults(kind):
     cells = CLUSTER_KEYS[""] | CLUSTER_KEYS[f"kind {kind}"]
@@ -88,8 +101,8 @@ def test_a_rule_of_the_inbox_has_the_documented_keys():
 
 
 def test_no_table_or_kind_is_documented_that_does_not_exist():
-    free_form = {"model", "nightly.files", "tune.space"}
-    assert JOB_KEYS.keys() <= {*dict(sections()), *free_form, *(f"kind {kind}" for kind in KINDS)}
+    free_form = {"model", "backtest.compare", "nightly.files", "tune.space"}
+    assert JOB_KEYS.keys() <= {*dict(sections()), *free_form, *(f"kind {kind}" for kind in KINDS | METHODS)}
     assert CLUSTER_KEYS.keys() == {"", *(f"kind {kind}" for kind in CLUSTER_KINDS)}
 
 
