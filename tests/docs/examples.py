@@ -109,7 +109,8 @@ def _run(command, folder, block):
     paths = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", "PYTHONPATH": str(ROOT)}
     done = subprocess.run(command, cwd=folder, env=os.environ | paths, capture_output=True, text=True, timeout=900)
     last_words = done.stderr.strip().rpartition("\n")[2]
-    if done.returncode and re.search(r"pip install|No module named '(?!dkernel)", last_words):
+    lacks_library = done.returncode and re.search(r"pip install|No module named '(?!dkernel)", last_words)
+    if lacks_library and not os.environ.get("DKERNEL_EXTRAS"):
         pytest.skip(f"{block.where} needs an optional library: {last_words}")
     assert done.returncode == 0, f"{block.where}\n{done.stdout}\n{done.stderr}"
 
