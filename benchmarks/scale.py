@@ -25,14 +25,14 @@ _MONTH = 30
 
 
 def prepare(folder: Path, n_meters: int, *, long: bool = False) -> None:
-    """Write the job, the weather, a year of loads less two days, and a file for each of those days."""
+    """Write the job, the weather, a year of loads less two days, and a long CSV for each of those days."""
     loads, weather = scaled_fleet(n_meters)
     history = loads.iloc[: -2 * _DAY]
     history.to_parquet(folder / "wide.parquet")
     if long:
         _write_long(history, folder / "long.csv")
     for night, first in enumerate(range(len(history), len(loads), _DAY)):
-        loads.iloc[first : first + _DAY].to_csv(folder / f"day-{night}.csv")
+        _write_long(loads.iloc[first : first + _DAY], folder / f"day-{night}.csv")
     weather.to_parquet(folder / "weather.parquet")
     (folder / "job.toml").write_text(FLEET_JOB, encoding="utf-8")
     (folder / "inbox").mkdir()
