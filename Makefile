@@ -16,7 +16,8 @@ test: $(VENV)/.with-test
 # The comparison's libraries get an environment of their own, since statsforecast holds pandas below 3.
 # There a missing library fails a test, where `make test` skips it.
 test-compare: $(VENV)-compare/.installed
-	DKERNEL_EXTRAS=1 $(VENV)-compare/bin/pytest --slow tests/forecasting/comparison tests/workflows/test_comparison.py
+	DKERNEL_EXTRAS=1 $(VENV)-compare/bin/pytest --slow tests/forecasting/comparison tests/workflows/test_comparison.py \
+		"tests/docs/test_examples.py::test_the_examples_of_a_page_run_in_order[comparison.md]"
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

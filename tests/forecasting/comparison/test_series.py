@@ -110,3 +110,13 @@ def test_prophet_learns_the_square_of_a_covariate():
     (signal, noise), heat = planted(index), np.random.default_rng(1).normal(size=400)
     forecast, plan = run(model("prophet"), signal + noise + heat**2, index, 336, covariates={"heat": heat})
     assert_allclose(forecast, (signal + heat**2)[plan.target], atol=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["stl_arima", "sarimax", "tbats", "prophet"])
+def test_split_days_carry_a_forecast_from_the_week_into_the_weekend(name):
+    index = pd.date_range("2024-01-01", periods=400, freq="3h", tz="UTC")
+    signal, noise = planted(index)
+    kind = model(name, window="8d", split_days=True)
+    forecast, plan = run(kind, signal + noise, index, 39 * 8, horizon="4d")
+    assert_allclose(forecast, signal[plan.target], atol=0.5)
