@@ -64,7 +64,7 @@ def backtest(
     cluster: Cluster = None,
     workers: Workers = None,
 ) -> None:
-    """Forecast from past origins, and score it beside the baselines and other models."""
+    """Score past forecasts beside the baselines and other models."""
     from dkernel.workflows.backtest import read_backtest
     from dkernel.workflows.scores import compare_tables, shared_quantiles
 
