@@ -47,11 +47,12 @@ def ratios(name: str, n_meters: int, client: Client) -> dict[tuple[str, float], 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--meters", type=int, default=6, help="of each fleet; `auto` is still fitted on all")
+    parser.add_argument("fleets", nargs="*", default=FLEETS)
+    parser.add_argument("--meters", type=int, default=3, help="of each fleet; `auto` is still fitted on all")
     parser.add_argument("--workers", type=int)
     arguments, columns = parser.parse_args(), {}
     with Local(workers=arguments.workers).start() as client:
-        for name in FLEETS:
+        for name in arguments.fleets:
             columns[name] = ratios(name, arguments.meters, client)
             table = pd.DataFrame(columns).rename_axis(["kind", "its share"])
             print(table.assign(mean=np.exp(np.log(table).mean(axis=1))).round(3), flush=True)
