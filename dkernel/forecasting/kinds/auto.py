@@ -27,8 +27,9 @@ from dkernel.forecasting.kinds.direct import Rows, Scaling, input_bounds, pack, 
 from dkernel.forecasting.plan import Plan
 from dkernel.solvers.nystroem import Basis, Expansion
 
+# The largest model's landmarks, and the share of the squared error that smaller ones must remove for it to be tried.
 # A series that stands alone has to learn by itself what a fleet's model would have taught it.
-_MOST_LANDMARKS, _MOST_LANDMARKS_ALONE = 448, 1024
+_LARGEST_IN_A_FLEET, _LARGEST_ALONE = (448, 0.5), (1024, 0.25)
 
 _FEWEST_POOLED_METERS = 4
 _POOLED_ROWS = 150_000
@@ -91,13 +92,14 @@ class Auto(Kind):
             scaling = replace(scaling, covariates=shared["covariates"])
         rows = Rows.of(load, plan, scaling)
         rows = replace(rows, y=rows.y - _pooled(shared, rows.X))
-        landmarks = _draw(rows, _MOST_LANDMARKS if shared else _MOST_LANDMARKS_ALONE, rng)
+        most, worth = _LARGEST_IN_A_FLEET if shared else _LARGEST_ALONE
+        landmarks = _draw(rows, most, rng)
         held_out, table = None, dict[str, list[Any]]()
         if tuned:
             basis = meter_basis(rows, landmarks[: tuned["n_landmarks"]], tuned["lengthscale"])
             gram = basis.gram(rows.X, rows.y, rows.weights)
         else:
-            trials = search(rows, landmarks)
+            trials = search(rows, landmarks, worth)
             count, lengthscale = best_of(trials)
             best, table = trials[count, lengthscale], search_table(trials, scaling.std)
             basis, gram = best.basis, best.gram

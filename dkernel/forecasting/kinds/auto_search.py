@@ -14,8 +14,7 @@ from dkernel.solvers.nystroem import Basis
 CS = (1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2)
 FEW_LANDMARKS, SOME_LANDMARKS = 64, 192
 
-# The share of the squared error that a model must remove for a larger one to be tried.
-_WORTH_SOME, _WORTH_MANY = 0.04, 0.5
+_WORTH_SOME = 0.04  # the share of the squared error that the smallest model must remove for the next to be tried
 _WIDER = (1.4, 2.0)
 _EDGES = np.array([0, 0.4, 0.6, 0.8, 1])  # The last three fifths of the rows are held out in turn.
 _LINEAR_PENALTY = 5.0
@@ -74,8 +73,8 @@ Trials = dict[tuple[int, float], Trial]
 """By the count of landmarks and the lengthscale."""
 
 
-def search(rows: Rows, landmarks: np.ndarray) -> Trials:
-    """Try ever larger models, up to all of `landmarks`, for as long as the series has structure to find."""
+def search(rows: Rows, landmarks: np.ndarray, worth_all: float) -> Trials:
+    """Try ever larger models; the one on all of `landmarks` if the others remove the share `worth_all` of the error."""
     trials: Trials = {}
     held_out = slice(int(_EDGES[1] * len(rows.y)), None)
     error_without = np.average(rows.y[held_out] ** 2, weights=rows.weights[held_out])
@@ -90,7 +89,7 @@ def search(rows: Rows, landmarks: np.ndarray) -> Trials:
     attempt(FEW_LANDMARKS, 1.0)
     if has_removed(_WORTH_SOME):
         attempt(SOME_LANDMARKS, 1.0)
-    if has_removed(_WORTH_MANY):
+    if has_removed(worth_all):
         for lengthscale in _WIDER:
             attempt(SOME_LANDMARKS, lengthscale)
         attempt(len(landmarks), best_of(trials)[1])
