@@ -8,6 +8,7 @@ import numpy as np
 
 from dkernel.forecasting.kinds.base import Kind, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Rows, Scaling, unpack
+from dkernel.forecasting.kinds.hourly import predict_hourly, row_coefficients
 from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.transform import Transform
 from dkernel.solvers.nystroem import Expansion
@@ -135,7 +136,8 @@ class CrossFit:
         """``move(rows, changes)``, for changes that began `age` steps before each observation.
 
         Every direct input is linear in a covariate, so a changed row is its own row plus a multiple
-        of a fixed one. None unless the models are plain expansions of those inputs.
+        of a fixed one. None unless the models are plain expansions of those inputs, or blends of one
+        with a periodic linear model.
         """
         if self.kind.transform != "none" or not all(_is_expansion(state, len(self.names)) for state in self.states):
             return None
@@ -145,23 +147,30 @@ class CrossFit:
         steps, age = steps[:, columns], np.minimum(age, len(steps) - 1)
         X, moving, models = np.empty(self.X.shape, self.X.dtype), self.X[:, columns], []
         before, expected = np.empty(len(half)), self.y - (self.load[self.target] - self.forecast) / std
+        shares, slopes = np.zeros(len(half)), np.zeros_like(moving)
         for number, state in enumerate(self.states):
             mine = half == number
             X[mine] = self.X[mine].clip(*state["bounds"])
+            if periodic := state.get("periodic"):
+                share, hourly, plan = periodic["share"], periodic["coefficients"], self.days.plan.only(self.index[mine])
+                shares[mine], slopes[mine] = share, row_coefficients(hourly, plan)[:, columns]
+                expected[mine] = (expected[mine] - share * predict_hourly(hourly, X[mine], plan)) / (1 - share)
             if (found := _fastest_equal(unpack(state["model"]), X[mine], expected[mine])) is None:
                 return None  # The kind does more than evaluate its expansion.
             models.append((found[0], state["bounds"]))
             before[mine] = found[1]
 
         def move(rows: np.ndarray, changes: np.ndarray) -> np.ndarray:
-            after = np.empty(len(rows))
+            moves = np.empty(len(rows))
             for number, (model, bounds) in enumerate(models):
                 mine = half[rows] == number
                 own, sizes = rows[mine], changes[mine, None].astype(np.float32)
                 inputs = X.take(own, axis=0)
-                inputs[:, columns] = (moving[own] + sizes * steps[age[own]]).clip(*bounds[:, columns])
-                after[mine] = model(inputs)
-            return (after - before[rows]) * std
+                changed = (moving[own] + sizes * steps[age[own]]).clip(*bounds[:, columns])
+                linear = np.einsum("ij,ij->i", changed - inputs[:, columns], slopes[own])
+                inputs[:, columns] = changed
+                moves[mine] = (1 - shares[own]) * (model(inputs) - before[own]) + shares[own] * linear
+            return moves * std
 
         return move
 

@@ -1,5 +1,6 @@
 """Result tables, streamed to Parquet or CSV and published whole."""
 
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from os import PathLike
 from pathlib import Path
@@ -64,7 +65,11 @@ def pieces(path: Path, columns: list[str] | None = None) -> Iterator[pd.DataFram
 
 def copy_table(source: Path, target: Path, timezone: str) -> None:
     """Write the Parquet table `source` again, in the format of `target`."""
-    write_tables(target, _stream(source), timezone)
+    if target.suffix.lower() == ".csv":
+        write_tables(target, _stream(source), timezone)
+        return
+    with draft(target) as path:
+        shutil.copyfile(source, path)
 
 
 def text_column(labels: Sequence[str], indices: np.ndarray) -> pa.Array:

@@ -2,7 +2,8 @@
 
 The fleet's model learns what meters have in common from far more rows than any one of them has.
 Each meter's own model is penalised as hard as its cross-validation asks: for a noisy household it
-all but vanishes, and for a building or a region it does most of the work.
+all but vanishes, and for a building or a region it does most of the work. A noisy series is also
+blended with a periodic linear model, whose errors differ enough for the blend to beat both.
 """
 
 from collections.abc import Sequence
@@ -24,12 +25,16 @@ from dkernel.forecasting.kinds.auto_search import (
 )
 from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Rows, Scaling, input_bounds, pack, unpack
+from dkernel.forecasting.kinds.hourly import fit_hourly, predict_hourly
 from dkernel.forecasting.plan import Plan
-from dkernel.solvers.nystroem import Basis, Expansion
+from dkernel.solvers.nystroem import squared_errors
 
 # The largest model's landmarks, and the share of the squared error that smaller ones must remove for it to be tried.
 # A series that stands alone has to learn by itself what a fleet's model would have taught it.
 _LARGEST_IN_A_FLEET, _LARGEST_ALONE = (448, 0.5), (1024, 0.25)
+
+# The periodic model's share, where its squared error on the training rows is within this ratio of the kernel models'.
+_PERIODIC_SHARE, _PERIODIC_RATIO = 0.3, 1.15
 
 _FEWEST_POOLED_METERS = 4
 _POOLED_ROWS = 150_000
@@ -76,7 +81,7 @@ class Auto(Kind):
         rows = Rows(samples[0]["names"], X, y, weights, order)
         basis = basis_on(scaled_kernel(rows, _POOLED_LENGTHSCALE), _draw(rows, _POOLED_LANDMARKS, rng))
         trial = Trial.run(basis, rows)
-        model = _fitted(basis, trial.gram, trial.best_C * _POOLED_CAUTION)
+        model = basis.expansion(basis.solve(trial.gram, [trial.best_C * _POOLED_CAUTION])[:, 0])
         return {"model": pack(model), "bounds": input_bounds(X), "covariates": samples[0]["covariates"]}
 
     def fit(
@@ -91,6 +96,7 @@ class Auto(Kind):
         if shared:
             scaling = replace(scaling, covariates=shared["covariates"])
         rows = Rows.of(load, plan, scaling)
+        hourly, hourly_error = fit_hourly(rows, plan)
         rows = replace(rows, y=rows.y - _pooled(shared, rows.X))
         most, worth = _LARGEST_IN_A_FLEET if shared else _LARGEST_ALONE
         landmarks = _draw(rows, most, rng)
@@ -107,8 +113,11 @@ class Auto(Kind):
             if plan.quantiles:
                 held_out = np.full(len(plan), np.nan)
                 held_out[rows.index] = load[plan.target[rows.index]] - best.held_out_errors(rows) * scaling.std
-        model = pack(_fitted(basis, gram, tuned["C"]))
+        solution = basis.solve(gram, [tuned["C"]])
+        model = pack(basis.expansion(solution[:, 0]))
         state = {"scaling": vars(scaling), "bounds": input_bounds(rows.X), "model": model}
+        if hourly_error < _PERIODIC_RATIO * squared_errors(gram, solution)[0]:
+            state["periodic"] = {"share": _PERIODIC_SHARE, "coefficients": hourly}
         # The few large models would need megabytes for this, so they pass over their window instead.
         if len(basis.landmarks) <= SOME_LANDMARKS:
             state |= {"seen": update.record_seen(load, plan), "curvature": update.curvature_of(basis, gram)}
@@ -142,16 +151,15 @@ class Auto(Kind):
     def predict(self, state: State, load: np.ndarray, plan: Plan, shared: State | None = None) -> np.ndarray:
         scaling = Scaling(**state["scaling"])
         features = scaling.features(load, plan)
-        own = unpack(state["model"])(features.X.clip(*state["bounds"]))
-        return scaling.restore(own + _pooled(shared, features.X), features)
+        X = features.X.clip(*state["bounds"])
+        departure = unpack(state["model"])(X) + _pooled(shared, features.X)
+        if periodic := state.get("periodic"):
+            departure += periodic["share"] * (predict_hourly(periodic["coefficients"], X, plan) - departure)
+        return scaling.restore(departure, features)
 
 
 def _draw(rows: Rows, count: int, rng: np.random.Generator) -> np.ndarray:
     return rows.X[rng.choice(len(rows.y), min(count, len(rows.y)), replace=False)]
-
-
-def _fitted(basis: Basis, gram: np.ndarray, C: float) -> Expansion:
-    return basis.expansion(basis.solve(gram, [C])[:, 0])
 
 
 def _pooled(shared: State | None, X: np.ndarray) -> np.ndarray | float:

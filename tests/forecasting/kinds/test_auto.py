@@ -62,10 +62,12 @@ def test_landmarks_in_another_order_bring_a_full_refit(fit):
     assert refitted.state["seen"]["last_full_fit"] > fit.state["seen"]["last_full_fit"]
 
 
-def test_only_a_series_with_structure_to_find_pays_for_a_large_model():
+def test_a_shaped_series_gets_a_large_model_and_a_noisy_one_a_blend():
     stop, rng = 120 * 48, np.random.default_rng(0)
     weather = np.cumsum(rng.normal(size=stop + 48)) / 20
     plan, noise = make_plans(LOADS.index, stop, covariates={"temperature": weather})[0], rng.normal(size=stop)
     noisy, shaped = (Auto().fit(load, plan, rng) for load in (noise, weather[:stop] ** 2 + 0.01 * noise))
     assert 1024 not in noisy.search["n_landmarks"]
     assert set(shaped.search["n_landmarks"]) == {64, 192, 1024}
+    assert "periodic" in noisy.state
+    assert "periodic" not in shaped.state
