@@ -59,19 +59,4 @@ def read_bundle(path: Path) -> Any:
         array = np.frombuffer(data, np.dtype(dtype).newbyteorder("<"), math.prod(shape), offset).astype(dtype)
         return array.reshape(shape) if shape else array.item()
 
-    if "content" in attributes:
-        return _read_floats(data, attributes["content"])
     return json.loads(data[attributes["json"] :].tobytes(), object_hook=decode)
-
-
-def _read_floats(values: np.ndarray, tree: Any) -> Any:
-    """The layout of the fixture in tests/formats, whose arrays are all floats."""
-
-    def decode(entry: dict[str, Any]) -> Any:
-        if _MARK not in entry:
-            return entry
-        offset, shape, dtype = entry[_MARK]
-        array = values[offset : offset + math.prod(shape)].astype(dtype)
-        return array.reshape(shape) if shape else array.item()
-
-    return json.loads(json.dumps(tree), object_hook=decode)
