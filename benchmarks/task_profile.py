@@ -5,6 +5,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from distributed import Client, Worker
@@ -54,13 +55,11 @@ def _start_counting(dask_worker: Worker) -> None:
     """Only the products that the method needs count: one for the distances, and half a square for a Gram matrix."""
     totals = dask_worker.products = np.zeros(2)
 
-    def counted(method: Callable, per_row: Callable) -> Callable:
-        def run(self: object, X: np.ndarray, *rest: object) -> np.ndarray:
-            start, result = time.perf_counter(), method(self, X, *rest)
-            totals[:] += len(X) * per_row(self), time.perf_counter() - start
-            return result
+    def counted(function: Callable, per_row: int, X: np.ndarray, *rest: object) -> np.ndarray:
+        start, result = time.perf_counter(), function(X, *rest)
+        totals[:] += len(X) * per_row, time.perf_counter() - start
+        return result
 
-        return run
-
-    Basis.gram = counted(Basis.gram, lambda basis: 2 * basis.landmarks.size + basis.size**2)
-    Expansion.__call__ = counted(Expansion.__call__, lambda model: 2 * model.centres.size)
+    gram, prepared = Basis.gram, Expansion.prepared
+    Basis.gram = lambda basis, *rows: counted(partial(gram, basis), 2 * basis.landmarks.size + basis.size**2, *rows)
+    Expansion.prepared = lambda model: partial(counted, prepared(model), 2 * model.centres.size)

@@ -23,7 +23,7 @@ class Features:
     Attributes
     ----------
     names : list of str
-    X : ndarray of shape (n_rows, n_features), float32, Fortran order
+    X : ndarray of shape (n_rows, n_features), float32, Fortran order, read-only
     usual : ndarray of shape (n_rows,)
         The usual load of the row's slot. Models predict the departure from it, so they follow a
         change of level that they never saw.
@@ -60,20 +60,28 @@ class FeatureBuilder:
         self._recent_cells, self._cells, *self._neighbours = self._lookback.cells
         self._calendar = self._calendar_columns()
         self._covariates: dict[tuple[str, float, float], Columns] = {}
+        self._last: tuple[object, Features | None] = None, None
 
     def __call__(self, load: np.ndarray, zero: float, covariate_scales: Mapping[str, tuple[float, float]]) -> Features:
         """The inputs for a standardised load, on whose scale no load is `zero`.
 
         `covariate_scales` has the mean and the standard deviation of each covariate.
         """
-        columns, usual, spread = self._load_columns(load.astype(np.float32), zero)
+        load = load.astype(np.float32)
+        asked, (last_asked, last) = (zero, dict(covariate_scales), load.tobytes()), self._last
+        if last and asked == last_asked:  # A night's gate forecasts the same readings with two models.
+            return last
+        columns, usual, spread = self._load_columns(load, zero)
         columns |= self._calendar
         for name, (mean, std) in covariate_scales.items():
             if (name, mean, std) not in self._covariates:
                 self._covariates[name, mean, std] = self._covariate_columns((self.plan.covariates[name] - mean) / std)
             columns |= {f"{name}:{key}": value for key, value in self._covariates[name, mean, std].items()}
         X = np.stack(list(columns.values()), dtype=np.float32).T
-        return Features(list(columns), X, usual, spread)
+        X.flags.writeable = False
+        features = Features(list(columns), X, usual, spread)
+        self._last = asked, features
+        return features
 
     def _load_columns(self, load: np.ndarray, zero: float) -> tuple[Columns, np.ndarray, np.ndarray]:
         """The columns, then `Features.usual` and `Features.spread`.
@@ -90,7 +98,7 @@ class FeatureBuilder:
         columns, base = {name: table[self._cells] for name, table in departures.items()}, usual[self._cells]
 
         def around(table: np.ndarray, neighbours: list[np.ndarray]) -> np.ndarray:
-            return np.mean([table[cells] for cells in neighbours], axis=0)
+            return sum(map(table.take, neighbours[1:]), table.take(neighbours[0])) / len(neighbours)
 
         near, wide = self._neighbours[:2], self._neighbours[2:]
         columns["slope"] = usual[near[1]] - usual[near[0]]

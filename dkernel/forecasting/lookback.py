@@ -110,7 +110,9 @@ def _in_blocks(unknown_from: np.ndarray, weights: np.ndarray) -> tuple[np.ndarra
 
 
 def _sorted(rows: np.ndarray) -> list[np.ndarray]:
-    """Sort each column, overwriting `rows`. For so few, swaps of whole rows beat ``np.sort`` threefold."""
+    """Sort each column, overwriting `rows`. Where the rows are long, swapping them whole beats ``np.sort``."""
+    if rows.shape[1] < 2000:
+        return list(np.sort(rows, axis=0))
     ranked, spare = list(rows), np.empty_like(rows[0])
     for turn in range(len(ranked)):
         for low in range(turn % 2, len(ranked) - 1, 2):

@@ -8,6 +8,7 @@ which is ridge regression on the Nyström features K(X, Z) K(Z, Z)^(−1/2). Tho
 formed: the whitening is applied to the Gram matrix, at a cost that does not depend on the rows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -164,14 +165,22 @@ class Expansion:
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         """f at each row of `X`. The kernel is evaluated block by block, in the centres' dtype."""
+        return self.prepared()(X)
+
+    def prepared(self) -> Callable[[np.ndarray], np.ndarray]:
+        """f with the work on its centres done, which is most of the work for a few rows."""
         dtype = self.centres.dtype
         fill, weights = self.kernel.against(self.centres), self.weights.astype(dtype)
-        out = np.empty(len(X))
-        for rows in row_blocks(len(X), len(weights), dtype.itemsize):
-            block = np.empty((rows.stop - rows.start, len(weights)), dtype, order="F")
-            fill(X[rows].astype(dtype, copy=False), block)
-            out[rows] = block @ weights + X[rows] @ self.slopes
-        return out + self.intercept
+
+        def evaluate(X: np.ndarray) -> np.ndarray:
+            out = np.empty(len(X))
+            for rows in row_blocks(len(X), len(weights), dtype.itemsize):
+                block = np.empty((rows.stop - rows.start, len(weights)), dtype, order="F")
+                fill(X[rows].astype(dtype, copy=False), block)
+                out[rows] = block @ weights + X[rows] @ self.slopes
+            return out + self.intercept
+
+        return evaluate
 
 
 def squared_errors(gram: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

@@ -6,8 +6,9 @@ all but vanishes, and for a building or a region it does most of the work. A noi
 blended with a periodic linear model, whose errors differ enough for the blend to beat both.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -163,4 +164,23 @@ def _draw(rows: Rows, count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _pooled(shared: State | None, X: np.ndarray) -> np.ndarray | float:
-    return unpack(shared["model"])(X.clip(*shared["bounds"])) if shared else 0.0
+    return _prepared(_Same(shared))(X.clip(*shared["bounds"])) if shared else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Same:
+    """A state as a cache's key, by its identity."""
+
+    state: State
+
+    def __hash__(self) -> int:
+        return id(self.state)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.state is self.state
+
+
+@lru_cache(maxsize=2)
+def _prepared(shared: _Same) -> Callable[[np.ndarray], np.ndarray]:
+    """The fleet's model, set up once for all the meters of a task."""
+    return unpack(shared.state["model"]).prepared()
