@@ -1,5 +1,6 @@
 """How worker processes start. The command line uses this before it has imported any library."""
 
+import atexit
 import os
 import signal
 import sys
@@ -29,6 +30,18 @@ def prepare_workers(module: str) -> None:
         forkserver.set_forkserver_preload([module])
         forkserver.ensure_running()
         ours[_DASK_METHOD] = "forkserver"
+        atexit.register(_end_server)
     signal.signal(signal.SIGINT, on_interrupt)
     os.environ.clear()
     os.environ.update(ours)
+
+
+def _end_server() -> None:
+    """Only once it has been waited for do its workers count in this command's CPU time, as ``time`` reports it."""
+    import psutil
+
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            if any("multiprocessing.forkserver" in part for part in child.cmdline()):
+                child.kill()
+                child.wait()

@@ -54,3 +54,11 @@ def test_no_process_outlives_the_driver(job, number):
     driver.send_signal(number)
     driver.communicate(timeout=120)  # Standard error closes when the last of them has ended.
     assert all(process.status() == psutil.STATUS_ZOMBIE for process in psutil.wait_procs(family, timeout=5)[1])
+
+
+@pytest.mark.slow
+def test_the_driver_waits_for_the_process_that_its_workers_are_forked_from(job):
+    driver, workers = start_training(job)
+    server = workers[0].parent()
+    driver.wait(timeout=120)
+    assert not server.is_running()
