@@ -3,14 +3,15 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from dkernel.cluster.processes import prepare_workers
 
 
-def _prepare_if_local(cluster: Path | None) -> Path | None:
+def _prepare_if_local(context: Context, cluster: Path | None) -> Path | None:
     """The workers' imports then run beside the driver's, and only once."""
-    if cluster is None:
+    # `submit` parses another command's flags too, without running it.
+    if cluster is None and context.find_root().invoked_subcommand == context.info_name:
         prepare_workers("dkernel.workflows.preload")
     return cluster
 

@@ -11,7 +11,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from dkernel.cluster.base import Cluster, SbatchOptions, check_counts, check_memory
-from dkernel.cluster.processes import KEEP_MEMORY, ONE_THREAD
+from dkernel.cluster.processes import DASK_SETTINGS, KEEP_MEMORY, ONE_THREAD
 from dkernel.cluster.runner import Runner
 
 
@@ -55,7 +55,7 @@ class Local(Cluster):
             "distributed.deploy.lost-worker-timeout": "52w",
         }
         with (
-            dask.config.set(settings),
+            dask.config.set(settings | DASK_SETTINGS),
             TemporaryDirectory(prefix="dkernel-") as spill,
             LocalCluster(
                 n_workers=self.workers or CPU_COUNT,

@@ -13,15 +13,16 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_
 # Each meter frees and asks for the same few megabytes. Given back to the system, they cost page faults each time.
 KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 
-_DASK_METHOD = "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"
+DASK_SETTINGS: dict[str, str] = {}
+"""What a local cluster needs to use the process that `prepare_workers` has started, if it has."""
 
 
 def prepare_workers(module: str) -> None:
     """Start a process that imports `module` while this one goes on, and that local workers are forked from.
 
-    It changes how Dask starts every worker of this process, so it is for the command line alone.
+    That process lives as long as this one, so it is for the command line alone.
     """
-    if sys.platform != "linux" or _DASK_METHOD in os.environ:
+    if sys.platform != "linux" or DASK_SETTINGS:
         return
     ours, on_interrupt = dict(os.environ), signal.signal(signal.SIGINT, signal.SIG_IGN)  # The driver handles Ctrl-C.
     # It must import what this process would, and not a user's file of the same name in the working folder.
@@ -29,7 +30,7 @@ def prepare_workers(module: str) -> None:
     with suppress(OSError):  # As when TMPDIR is too long for a socket's name. Workers then start afresh.
         forkserver.set_forkserver_preload([module])
         forkserver.ensure_running()
-        ours[_DASK_METHOD] = "forkserver"
+        DASK_SETTINGS["distributed.worker.multiprocessing-method"] = "forkserver"
         atexit.register(_end_server)
     signal.signal(signal.SIGINT, on_interrupt)
     os.environ.clear()
