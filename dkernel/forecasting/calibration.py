@@ -31,6 +31,7 @@ TRACKED_DAYS = 56
 _KNOTS = np.linspace(-7, 7, 57)  # the logits of the levels at which the distribution is kept
 _SIZE_PENALTY, _SKEW_PENALTY = 2.0, 2.0  # in days of evidence
 _SIGNS_IN_SKEW = 0.3
+_SKEW_ROWS = 4000
 _NARROWEST = 0.02
 _MEMORY_DAYS = 30
 _PER_LOG_ODDS = 0.4  # how far an anchor moves, in distances between anchors; 0.46 for a logistic distribution
@@ -80,8 +81,11 @@ class Calibration:
         fitted = size[:-1] @ now.signs + size[-1]
         bounds = np.array([fitted.min() - 0.5, fitted.max() + 0.5])
         scale = now.size * np.exp(fitted)
-        inputs, C = _skew_inputs(now, scale), 1 / (_SKEW_PENALTY * per_day)
-        slopes, intercepts, _ = solve_pinball(inputs.copy().T, errors / scale, ANCHORS, C, tol=3e-3, max_iter=30)
+        # Neighbouring errors say much the same, so a long record is thinned, to no fewer than one an hour.
+        stride = max(min(per_day // 24, len(errors) // _SKEW_ROWS), 1)
+        inputs, C = _skew_inputs(now, scale), stride / (_SKEW_PENALTY * per_day)
+        X, y = inputs[:, ::stride].copy().T, (errors / scale)[::stride]
+        slopes, intercepts, _ = solve_pinball(X, y, ANCHORS, C, tol=3e-3, max_iter=30)
         skew = np.column_stack([slopes, intercepts]).astype(np.float32)
         places = np.quantile(np.sort(_place(errors, _anchors(skew, inputs) * scale)), expit(_KNOTS))
         return cls(mean, std, covariates, bounds.astype(np.float32), size, skew, places.astype(np.float32))
