@@ -131,7 +131,7 @@ def search_surface(search: pd.DataFrame, *, unit: str | None = None) -> Figure:
         figure.colorbar(dots, ax=ax, extend="max", label=with_unit("RMSE", unit))
         ax.set(ylabel=literal(y), yscale=_scale(best[y]))
         if best[y].nunique() <= _MOST_TICKS:
-            ax.set_yticks(best[y].unique(), [f"{value:.3g}" for value in best[y].unique()])
+            ax.set_yticks(best[y].unique(), [f"{value:.4g}" for value in best[y].unique()])
             ax.set_yticks([], minor=True)
     else:
         y = "rmse"
