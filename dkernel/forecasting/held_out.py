@@ -1,9 +1,10 @@
 """Out-of-sample forecasts of a training window, from any kind of model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dkernel.forecasting.calibration import TRACKED_DAYS
-from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
 from dkernel.forecasting.plan import Plan
 
@@ -81,12 +82,4 @@ def _last_rows(plan: Plan, count: int) -> Plan:
 
 
 def _before(plan: Plan, stop: int) -> Plan:
-    clock, rows = plan.clock, plan.target < stop
-    return Plan(
-        Clock.over(clock.grid, clock.first, clock.first + stop, clock.region),
-        {name: values[:stop] for name, values in plan.covariates.items()},
-        plan.horizon,
-        plan.delay,
-        plan.origin[rows],
-        plan.target[rows],
-    )
+    return replace(plan.between(0, stop), quantiles=())

@@ -96,6 +96,17 @@ class Plan:
         """A plan of some of the rows."""
         return replace(self, origin=self.origin[rows], target=self.target[rows])
 
+    def between(self, start: int, stop: int) -> Self:
+        """The plan of the positions ``start:stop``, counted from `start`. Rows with a later target are dropped."""
+        clock, rows = self.clock, self.target < stop
+        return replace(
+            self,
+            clock=Clock.over(clock.grid, clock.first + start, clock.first + stop, clock.region),
+            covariates={name: values[start:stop] for name, values in self.covariates.items()},
+            origin=self.origin[rows] - start,
+            target=self.target[rows] - start,
+        )
+
     def derived(self, build: Callable[..., T], *args: Any) -> T:
         """``build(self, *args)``, worked out once for all the meters that share this plan."""
         if (build, args) not in self._derived:

@@ -6,7 +6,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from io import StringIO
 from pathlib import Path
@@ -76,7 +76,7 @@ class Boosted(Tabular):
         settings = {"seed": seed} | settings
         if rounds is None:
             split = max(len(rows.y) * 4 // 5, 1)
-            rounds = self.train(settings, _MOST_ROUNDS, _part(rows, slice(split)), _part(rows, slice(split, None)))[1]
+            rounds = self.train(settings, _MOST_ROUNDS, rows.only(slice(split)), rows.only(slice(split, None)))[1]
         return self.train(settings, rounds, rows)[0]
 
     def fit(
@@ -94,18 +94,13 @@ class Boosted(Tabular):
         return (meters, max(self.pool_rows // meters, 1)) if self.pool else (0, 0)
 
     def sample(self, load: np.ndarray, plan: Plan, n_rows: int, rng: np.random.Generator) -> State:
-        rows = self._rows(load, plan, Scaling.of(load, plan))
-        rows = _part(rows, np.sort(rng.choice(len(rows.y), min(n_rows, len(rows.y)), replace=False)))
-        columns = {"X": rows.X, "y": rows.y, "weights": rows.weights, "position": plan.target[rows.index]}
-        return {name: values.astype(np.float32) for name, values in columns.items()}
+        return self._rows(load, plan, Scaling.of(load, plan)).sample(n_rows, plan, rng)
 
     def fit_shared(self, samples: Sequence[State], rng: np.random.Generator) -> State | None:
         if not samples:
             return None
-        order = np.argsort(np.concatenate([sample["position"] for sample in samples]), kind="stable")
-        X, y, weights = (np.concatenate([s[key] for s in samples])[order] for key in ("X", "y", "weights"))
-        model = self.learn(Rows([], X, y, weights, order), None, int(rng.integers(2**31)))
-        return {"model": model, "bounds": input_bounds(X)}
+        rows = Rows.pooled([], samples)
+        return {"model": self.learn(rows, None, int(rng.integers(2**31))), "bounds": input_bounds(rows.X)}
 
 
 class LightGBM(Boosted):
@@ -187,7 +182,3 @@ def _xgboost_model(text: str) -> Any:
     import xgboost
 
     return xgboost.Booster({"nthread": 1}, model_file=bytearray(text, "utf-8"))
-
-
-def _part(rows: Rows, index: slice | np.ndarray) -> Rows:
-    return replace(rows, X=rows.X[index], y=rows.y[index], weights=rows.weights[index], index=rows.index[index])

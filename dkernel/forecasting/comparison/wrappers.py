@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.comparison.libraries import quiet
 from dkernel.forecasting.comparison.selection import Selection, selected
 from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
@@ -225,8 +224,6 @@ def _of_type(plan: Plan, days_off: bool) -> tuple[np.ndarray, Plan]:
 
 def _training(plan: Plan, start: int, stop: int) -> Plan:
     """The plan that `dkernel train` would make of the positions ``start:stop``. It holds nothing later."""
-    grid, first = plan.clock.grid, plan.clock.first
-    clock = Clock.over(grid, first + start, first + stop, plan.clock.region)
-    covariates = {name: values[start:stop] for name, values in plan.covariates.items()}
-    past = Plan.training(clock, covariates, plan.horizon, plan.delay, first + stop + grid.steps(plan.delay))
+    span, origin = plan.between(start, stop), plan.clock.first + stop + plan.clock.grid.steps(plan.delay)
+    past = Plan.training(span.clock, span.covariates, plan.horizon, plan.delay, origin)
     return replace(past, quantiles=plan.quantiles)

@@ -3,7 +3,7 @@
 The fleet's model learns what meters have in common from far more rows than any one of them has.
 Each meter's own model is penalised as hard as its cross-validation asks: for a noisy household it
 all but vanishes, and for a building or a region it does most of the work. A noisy series is also
-blended with a periodic linear model, whose errors differ enough for the blend to beat both.
+blended with a periodic linear model, whose errors differ enough to lower the error a little.
 """
 
 from collections.abc import Callable, Sequence
@@ -67,23 +67,16 @@ class Auto(Kind):
     def sample(self, load: np.ndarray, plan: Plan, n_rows: int, rng: np.random.Generator) -> State:
         scaling = Scaling.of(load, plan)
         rows = Rows.of(load, plan, scaling)
-        chosen = np.sort(rng.choice(len(rows.y), min(n_rows, len(rows.y)), replace=False))
-        columns = {"X": rows.X[chosen], "y": rows.y[chosen], "weights": rows.weights[chosen]}
-        columns["position"] = plan.target[rows.index[chosen]]
-        arrays = {name: values.astype(np.float32) for name, values in columns.items()}
-        return arrays | {"names": rows.names, "covariates": scaling.covariates}
+        return rows.sample(n_rows, plan, rng) | {"names": rows.names, "covariates": scaling.covariates}
 
     def fit_shared(self, samples: Sequence[State], rng: np.random.Generator) -> State | None:
         if len(samples) < _FEWEST_POOLED_METERS:
             return None
-        # In time order, so that a fold holds out days: all meters share a day's weather.
-        order = np.argsort(np.concatenate([sample["position"] for sample in samples]), kind="stable")
-        X, y, weights = (np.concatenate([s[key] for s in samples])[order] for key in ("X", "y", "weights"))
-        rows = Rows(samples[0]["names"], X, y, weights, order)
+        rows = Rows.pooled(samples[0]["names"], samples)
         basis = basis_on(scaled_kernel(rows, _POOLED_LENGTHSCALE), _draw(rows, _POOLED_LANDMARKS, rng))
         trial = Trial.run(basis, rows)
         model = basis.expansion(basis.solve(trial.gram, [trial.best_C * _POOLED_CAUTION])[:, 0])
-        return {"model": pack(model), "bounds": input_bounds(X), "covariates": samples[0]["covariates"]}
+        return {"model": pack(model), "bounds": input_bounds(rows.X), "covariates": samples[0]["covariates"]}
 
     def fit(
         self,

@@ -1,6 +1,7 @@
 """What the kinds that regress on `Features` share: scaling, training rows and saved expansions."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -74,6 +75,23 @@ class Rows:
         weights = (features.spread[index] + 0.05).astype(np.float64) ** -0.75
         X, mean = features.X.T.take(index, axis=1).T, float(weights.mean())
         return cls(features.names, X, y, weights / mean, index, mean)
+
+    @classmethod
+    def pooled(cls, names: list[str], samples: Sequence[State]) -> Self:
+        """Several meters' `sample` rows, in time order so that a fold holds out days: all share a day's weather."""
+        order = np.argsort(np.concatenate([sample["position"] for sample in samples]), kind="stable")
+        X, y, weights = (np.concatenate([s[key] for s in samples])[order] for key in ("X", "y", "weights"))
+        return cls(names, X, y, weights, order)
+
+    def only(self, rows: slice | np.ndarray) -> Self:
+        """Some of the rows."""
+        return replace(self, X=self.X[rows], y=self.y[rows], weights=self.weights[rows], index=self.index[rows])
+
+    def sample(self, count: int, plan: Plan, rng: np.random.Generator) -> State:
+        """At most `count` random rows, as plain data for a model of the whole fleet."""
+        rows = self.only(np.sort(rng.choice(len(self.y), min(count, len(self.y)), replace=False)))
+        columns = {"X": rows.X, "y": rows.y, "weights": rows.weights, "position": plan.target[rows.index]}
+        return {name: values.astype(np.float32) for name, values in columns.items()}
 
 
 def learnable(load: np.ndarray, plan: Plan) -> np.ndarray:

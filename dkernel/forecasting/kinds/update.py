@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.kinds.base import State
 from dkernel.forecasting.plan import Plan
 from dkernel.solvers.nystroem import Basis, Expansion
@@ -36,15 +35,8 @@ def can_update(seen: State, load: np.ndarray, plan: Plan) -> bool:
 
 def new_rows(plan: Plan, since: int, memory_days: int) -> Plan:
     """The rows from the position `since` on, over a clock that starts only as early as they need."""
-    clock, rows = plan.clock, plan.target >= since
-    start = max(int(plan.cutoff[rows].min()) - memory_days * clock.grid.slots, 0)
-    return replace(
-        plan,
-        clock=Clock.over(clock.grid, clock.first + start, clock.first + len(clock), clock.region),
-        covariates={name: values[start:] for name, values in plan.covariates.items()},
-        origin=plan.origin[rows] - start,
-        target=plan.target[rows] - start,
-    )
+    new = plan.only(plan.target >= since)
+    return new.between(max(int(new.cutoff.min()) - memory_days * plan.clock.grid.slots, 0), len(plan.clock))
 
 
 def curvature_of(basis: Basis, gram: np.ndarray) -> State:
