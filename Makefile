@@ -2,6 +2,7 @@
 PYTHON ?= $(firstword $(foreach p,python3 python3.13 python3.12 python3.11,\
 	$(shell $(p) -c 'import sys; sys.version_info >= (3, 11) and print("$(p)")' 2>/dev/null)))
 VENV ?= .venv
+PROCESSES ?= 2
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 .SECONDARY:
@@ -11,12 +12,12 @@ demo: $(VENV)/.with-test
 	$(BIN)/dkernel demo demo
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest $(PYTEST_ARGS)
+	$(BIN)/pytest --numprocesses $(PROCESSES) --dist loadfile $(PYTEST_ARGS)
 
 # The comparison's libraries get an environment of their own, since statsforecast holds pandas below 3.
 # There a missing library fails a test, where `make test` skips it.
 test-compare: $(VENV)-compare/.installed
-	DKERNEL_EXTRAS=1 $(VENV)-compare/bin/pytest --slow tests/forecasting/comparison tests/workflows/test_comparison.py \
+	DKERNEL_EXTRAS=1 $(VENV)-compare/bin/pytest --slow tests/forecasting/comparison tests/workflows/backtest/test_comparison.py \
 		"tests/docs/test_examples.py::test_the_examples_of_a_page_run_in_order[comparison.md]"
 
 lint: $(VENV)/.with-lint

@@ -14,14 +14,14 @@ from threadpoolctl import threadpool_limits
 
 import dkernel
 from benchmarks.common import scaled_fleet, seconds
-from dkernel.analysis.sampling import default_changes, in_range
+from dkernel.analysis.response.counterfactual import ONE_DAY, CrossFit, PastDays
+from dkernel.analysis.response.sampling import default_changes, in_range
+from dkernel.analysis.response.study import Experiment, draw
 from dkernel.forecasting.clock import Clock
-from dkernel.forecasting.counterfactual import ONE_DAY, CrossFit, PastDays
+from dkernel.forecasting.features.periodic_arx import Design, Inputs, filled, slot_means, typical_profile
 from dkernel.forecasting.kinds import kind_class
-from dkernel.forecasting.periodic import Design, Inputs, filled, slot_means, typical_profile
 from dkernel.forecasting.plan import Plan
 from dkernel.timegrid import Grid, Span
-from dkernel.workflows.studying import Question, draw
 
 _INGESTED_AT_A_TIME = 256
 
@@ -47,7 +47,7 @@ def extraction(samples: int, repeats: int) -> None:
     kind = kind_class("fixed_size")(lengthscale=4.0, C=1.0)
     model = CrossFit.of(kind, load, PastDays(plan, stop), rng)
     values = plan.covariates["temperature"][model.target]
-    question = Question(kind, stop, "temperature", default_changes(values), 1, samples)
+    question = Experiment(kind, stop, "temperature", default_changes(values), 1, samples)
     direction = np.array([name.startswith("temperature:") for name in model.names]) / values.std()
     direction, X = direction.astype(np.float32), np.ascontiguousarray(model.X)
     landmarks = Nystroem(gamma=1 / 32, n_components=len(model.states[0]["model"]["weights"]), random_state=0)

@@ -19,11 +19,11 @@ from benchmarks import scale
 from benchmarks.commands import Cost, count_bytes, count_files
 from benchmarks.common import FLEET_JOB, seconds
 from dkernel.cluster.local import Local
+from dkernel.engine.fleet import Fleet
+from dkernel.engine.window import training_window
 from dkernel.store.bundle import write_bundle
 from dkernel.store.manifest import TILE_METERS
-from dkernel.workflows.fitting import training_window
-from dkernel.workflows.fleet import Fleet
-from dkernel.workflows.hindsight import score_forecasts
+from dkernel.workflows.nightly.scoring import score_forecasts
 
 CORES_A_NODE = 32
 BYTES_A_SECOND = 2e9  # of the shared file system, for all nodes together

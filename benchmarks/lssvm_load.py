@@ -9,8 +9,8 @@ import pandas as pd
 
 from benchmarks.common import read
 from dkernel.forecasting.clock import Clock
+from dkernel.forecasting.evaluation.metrics import rmse
 from dkernel.forecasting.kinds import kind_class
-from dkernel.forecasting.metrics import rmse
 from dkernel.forecasting.plan import Plan
 from dkernel.timegrid import Grid, Span
 

@@ -13,11 +13,11 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import read
 from dkernel import OnlineSVR
-from dkernel.forecasting.baselines import baseline_forecasts
 from dkernel.forecasting.clock import Clock
-from dkernel.forecasting.kinds.auto import Auto
+from dkernel.forecasting.evaluation.baselines import baseline_forecasts
+from dkernel.forecasting.kinds.auto.kind import Auto
 from dkernel.forecasting.kinds.base import Kind
-from dkernel.forecasting.kinds.online_svr import Online
+from dkernel.forecasting.kinds.online_svr.kind import Online
 from dkernel.forecasting.plan import Plan
 from dkernel.kernels import RBF
 from dkernel.timegrid import Grid, Span

@@ -12,8 +12,8 @@ from sklearn.metrics import adjusted_rand_score
 import dkernel
 from benchmarks.common import data_folder, read
 from benchmarks.planted_shapes import planted_shapes
-from dkernel.analysis.clustering import cluster_shapes
-from dkernel.workflows.profiles import ProfilesResult
+from dkernel.analysis.profiles.clustering import cluster_shapes
+from dkernel.workflows.profiles.command import ProfilesResult
 
 
 def make_job(folder: Path, loads: pd.DataFrame, temperature: pd.Series, text: str) -> Path:

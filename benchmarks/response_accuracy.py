@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import read
-from dkernel.analysis.sampling import persistence
+from dkernel.analysis.response.counterfactual import ONE_DAY
+from dkernel.analysis.response.sampling import persistence
+from dkernel.analysis.response.study import Experiment, SeriesResponse, study
 from dkernel.forecasting.clock import Clock
-from dkernel.forecasting.counterfactual import ONE_DAY
 from dkernel.forecasting.kinds import kind_class
 from dkernel.forecasting.plan import Plan
 from dkernel.timegrid import Grid, Span
-from dkernel.workflows.studying import Answer, Question, study
 
 # The steps for which each kind of random price is held.
 HOLDS = (1, 6, 48)
@@ -20,14 +20,14 @@ HOLDS = (1, 6, 48)
 
 def ask(
     table: pd.DataFrame, changes: list[float], kind: str = "auto", samples: int = 100_000, duration: int | None = None
-) -> Answer:
+) -> SeriesResponse:
     """The response of the column ``load`` to ``price``, beside ``temperature``."""
     grid = Grid(1800, str(table.index.tz))
     first = int(table.index[0].timestamp()) // grid.step
     stop, covariates = first + len(table), {name: table[name].to_numpy(float) for name in ("temperature", "price")}
     plan = Plan.training(Clock.over(grid, first, stop), covariates, ONE_DAY, Span(0), stop)
     duration = duration or persistence(covariates["price"] - covariates["price"].mean(), grid.slots)
-    question = Question(kind_class(kind)(), stop, "price", np.array(changes), duration, samples)
+    question = Experiment(kind_class(kind)(), stop, "price", np.array(changes), duration, samples)
     answer = study(question, table["load"].to_numpy(float), plan, np.random.default_rng(0))
     if answer.status != "fitted":
         raise SystemExit(f"{answer.status}: {answer.error}")

@@ -17,7 +17,7 @@ import pyarrow.csv
 import dkernel
 from benchmarks.commands import Cost, count_files, measure
 from benchmarks.common import FLEET_JOB, scaled_fleet
-from dkernel.workflows.sections.nightly import Nightly
+from dkernel.job.nightly import Nightly
 
 COMMANDS = ("ingest", "train", "forecast", "nightly", "profiles")
 _DAY = 48

@@ -17,7 +17,7 @@ from dkernel.solvers.nystroem import Basis, Expansion
 PARTS = {
     "kernel blocks and Gram matrices": ("kernels/", "solvers/nystroem"),
     "small linear algebra": ("solvers/",),
-    "features": ("forecasting/features", "forecasting/lookback", "forecasting/kinds/direct", "forecasting/plan"),
+    "features": ("forecasting/features", "forecasting/kinds/direct", "forecasting/plan"),
     "reading and writing": ("store/",),
     "other": ("",),
 }

@@ -12,6 +12,11 @@ class RunError(RuntimeError):
     """The input was fine but the run could not finish. The message names the cause and the cure."""
 
 
+def describe(error: BaseException) -> str:
+    """An exception as a reason to record."""
+    return f"{type(error).__name__}: {error}"
+
+
 def suggest(name: str, choices: Iterable[str]) -> str:
     """A sentence that offers the choice nearest to `name`, or lists the choices."""
     known = list(choices)

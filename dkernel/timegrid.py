@@ -13,6 +13,7 @@ from dkernel.errors import InputError, suggest
 
 HOUR = 3600
 DAY = 24 * HOUR
+YEAR_DAYS = 365.2425
 
 _UNITS = {"w": 7 * DAY, "d": DAY, "h": HOUR, "min": 60, "s": 1}
 
@@ -87,6 +88,11 @@ class Grid:
         if span.local:
             return np.where(times == 0, ticks, self.at_wall(self.wall(ticks) + span.seconds * times))
         return ticks + self.steps(span) * times
+
+    def every(self, first: int, span: Span, stop: int) -> np.ndarray:
+        """Ticks `span` apart, from `first` and before `stop`."""
+        ticks = self.after(first, span, np.arange((stop - first + self.slots) // self.steps(span) + 1))
+        return ticks[ticks < stop]
 
     def tick(self, when: str | date, name: str) -> int:
         """The tick that starts at `when`, a local time unless it has an offset. `name` is for errors."""

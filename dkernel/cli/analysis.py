@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import dkernel
-from dkernel.cli.display import counts, progress_bars, say, show_table
+from dkernel.cli.display import counts, say, show_table, with_progress
 from dkernel.cli.options import Cluster, JobFile, Output, Workers
 
 if TYPE_CHECKING:
-    from dkernel.workflows.profiles import ProfilesResult
-    from dkernel.workflows.response import ResponseResult
+    from dkernel.workflows.profiles.command import ProfilesResult
+    from dkernel.workflows.response.command import ResponseResult
 
 _MOST_ROWS_SHOWN = 20
 
@@ -26,10 +26,7 @@ def response(
     workers: Workers = None,
 ) -> None:
     """Measure how load follows a covariate, such as price."""
-    with progress_bars() as progress:
-        result = dkernel.response(
-            job, origin=origin, output=output, cluster=cluster, workers=workers, progress=progress
-        )
+    result = with_progress(dkernel.response, job, origin=origin, output=output, cluster=cluster, workers=workers)
     _show_response(result)
 
 
@@ -43,10 +40,7 @@ def profiles(
     workers: Workers = None,
 ) -> None:
     """Find each meter's typical daily profile, and cluster the shapes."""
-    with progress_bars() as progress:
-        result = dkernel.profiles(
-            job, output=output, backtest=backtest, cluster=cluster, workers=workers, progress=progress
-        )
+    result = with_progress(dkernel.profiles, job, output=output, backtest=backtest, cluster=cluster, workers=workers)
     _show_profiles(result)
 
 

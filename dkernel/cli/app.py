@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from dkernel import __version__
-from dkernel.cli import analysis, data, jobs, operations, tune
+from dkernel.cli import analysis, data, jobs, operations
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -19,7 +19,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     jobs.train,
     jobs.forecast,
     jobs.backtest,
-    tune.tune,
+    jobs.tune,
     operations.nightly,
     operations.status,
     operations.rollback,

@@ -53,8 +53,7 @@ def ingest(
         str | None, Option(metavar="NAME", help="Such as kWh: the unit of a new store, and of files that state none.")
     ] = None,
     step: Annotated[
-        str | None,
-        Option(metavar="LENGTH", help="Such as 30min: the step of a new store, or else that of the files."),
+        str | None, Option(metavar="LENGTH", help="Such as 30min: the step of a new store, or else that of the files.")
     ] = None,
     fill: Annotated[
         Literal["linear", "hold"] | None,
@@ -66,24 +65,7 @@ def ingest(
     It works out each file's layout, and says what it understood. The options are for what it
     cannot work out. It is safe to repeat, and a new value replaces the stored one.
     """
-    result = dkernel.ingest(
-        files,
-        store,
-        role=role,
-        timezone=timezone,
-        stamps=stamps,
-        time_column=time_column,
-        meter_column=meter_column,
-        value_column=value_column,
-        dayfirst=dayfirst,
-        unit=unit,
-        step=step,
-        fill=fill,
-        clock=clock,
-        meter=meter,
-        decimal=decimal,
-        encoding=encoding,
-    )
+    result = dkernel.ingest(**locals())  # The flags are its arguments, by name.
     for position, (file, notes) in enumerate(result.notes.items()):
         if position == _FILES_IN_FULL:
             say(f"{len(result.notes) - position:,} more files, listed only where values were skipped or replaced")

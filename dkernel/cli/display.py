@@ -2,9 +2,11 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 def say(text: str = "") -> None:
@@ -36,12 +38,10 @@ def counts(tally: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {name}" for name, count in sorted(tally.items(), key=lambda item: -item[1]))
 
 
-@contextmanager
-def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
-    """A `progress` callback: a bar a stage on a terminal, and a line a quarter in a log."""
+def with_progress(command: Callable[..., T], *arguments: object, **options: object) -> T:
+    """Run a command, showing a bar a stage on a terminal, and a line a quarter in a log."""
     if not sys.stderr.isatty():
-        yield _log_progress
-        return
+        return command(*arguments, **options, progress=_log_progress)
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress, TaskID, TimeElapsedColumn
 
@@ -54,7 +54,7 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
                 tasks[stage] = bars.add_task(stage)
             (bars.update if done else bars.reset)(tasks[stage], completed=done, total=total)
 
-        yield update
+        return command(*arguments, **options, progress=update)
 
 
 def _log_progress(stage: str, done: int, total: int) -> None:

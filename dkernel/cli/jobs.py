@@ -1,4 +1,4 @@
-"""The commands of the main job: train, forecast, backtest, and the demo of all three."""
+"""The commands of the main job: train, forecast, backtest and tune, and the demo."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import dkernel
-from dkernel.cli.display import cell, counts, progress_bars, say, show_table
+from dkernel.cli.display import cell, counts, say, show_table, with_progress
 from dkernel.cli.options import Cluster, JobFile, Origin, Output, Workers
 from dkernel.cli.ranking import show_ranking
 from dkernel.errors import RunError
@@ -14,41 +14,37 @@ from dkernel.errors import RunError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from dkernel.workflows.backtest import BacktestResult
+    from dkernel.workflows.backtest.command import BacktestResult
     from dkernel.workflows.forecast import ForecastResult
     from dkernel.workflows.train import TrainResult
 
 _MOST_ROWS_SHOWN = 20
 _ERRORS = {"mae": "MAE", "rmse": "RMSE", "mase": "MASE", "mape": "MAPE %"}
-_SKILLS = {
-    "skill_persistence": "persistence",
-    "skill_last_week": "last week",
-    "skill_week_mean": "7-day mean",
-}
+_SKILLS = {"skill_persistence": "persistence", "skill_last_week": "last week", "skill_week_mean": "7-day mean"}
+_POINTS_SHOWN = 10
+
+Until = Annotated[
+    str | None,
+    Option(metavar="TIME", help="Use the readings known at this time. [default: backtest.start, or end of readings]"),
+]
 
 
 def train(job: JobFile, origin: Origin = None, cluster: Cluster = None, workers: Workers = None) -> None:
     """Tune and fit every meter and group, and publish a model version."""
-    with progress_bars() as progress:
-        result = dkernel.train(job, origin=origin, cluster=cluster, workers=workers, progress=progress)
+    result = with_progress(dkernel.train, job, origin=origin, cluster=cluster, workers=workers)
     _show_train(result)
     if result.problem:
         raise RunError(result.problem)
 
 
 def forecast(
-    job: JobFile,
-    origin: Origin = None,
-    output: Output = None,
-    cluster: Cluster = None,
-    workers: Workers = None,
+    job: JobFile, origin: Origin = None, output: Output = None, cluster: Cluster = None, workers: Workers = None
 ) -> None:
     """Forecast from the current model version."""
-    with progress_bars() as progress:
-        result = dkernel.forecast(
-            job, origin=origin, output=output, cluster=cluster, workers=workers, progress=progress
-        )
+    result = with_progress(dkernel.forecast, job, origin=origin, output=output, cluster=cluster, workers=workers)
     _show_forecast(result)
+    if result.problem:
+        raise RunError(result.problem)
 
 
 def backtest(
@@ -65,16 +61,13 @@ def backtest(
     workers: Workers = None,
 ) -> None:
     """Score past forecasts beside the baselines and other models."""
-    from dkernel.workflows.backtest import read_backtest
-    from dkernel.workflows.scores import compare_tables, shared_quantiles
+    from dkernel.forecasting.evaluation.scores import compare_tables, shared_quantiles
+    from dkernel.workflows.backtest.command import read_backtest
 
     # Read first: a bad path should cost no work, and the backtest may write over the file.
     other = None if against is None else read_backtest(against)
     names = [name.strip() for text in compare for name in text.split(",") if name.strip()] if compare else None
-    with progress_bars() as progress:
-        result = dkernel.backtest(
-            job, compare=names, output=output, cluster=cluster, workers=workers, progress=progress
-        )
+    result = with_progress(dkernel.backtest, job, compare=names, output=output, cluster=cluster, workers=workers)
     _show_backtest(result)
     if result.ranking is not None:
         show_ranking(result.ranking)
@@ -95,8 +88,7 @@ def demo(
     workers: Workers = None,
 ) -> None:
     """Run the whole main job on a generated fleet."""
-    with progress_bars() as progress:
-        result = dkernel.demo(folder, cluster=cluster, workers=workers, progress=progress)
+    result = with_progress(dkernel.demo, folder, cluster=cluster, workers=workers)
     say("This fleet is generated: its figures say nothing about real meters.")
     say()
     _show_backtest(result.backtest)
@@ -152,3 +144,18 @@ def _show_quantile_scores(scores: "pd.DataFrame") -> None:
 def _summary(scores: "pd.DataFrame", columns: list[str]) -> list[tuple]:
     meters, groups = (scores.loc[scores["level"] == level, columns] for level in ("meter", "group"))
     return [(f"median of {len(meters):,} meters", *meters.median()), *groups.tail(_MOST_ROWS_SHOWN).itertuples()]
+
+
+def tune(
+    job: JobFile, origin: Until = None, output: Output = None, cluster: Cluster = None, workers: Workers = None
+) -> None:
+    """Search hyper-parameters, and write every score.
+
+    It publishes nothing: copy what it finds into [model].
+    """
+    result = with_progress(dkernel.tune, job, origin=origin, output=output, cluster=cluster, workers=workers)
+    ranking, count = result.ranking, len(result.meters)
+    say(f"The best of {len(ranking):,} points, on {count:,} meter{'s' * (count > 1)} up to {cell(result.end)}")
+    show_table(list(ranking.columns), ranking.head(_POINTS_SHOWN).itertuples(index=False))
+    say("loss: the RMSE over the load's standard deviation, averaged over the meters.")
+    say(f"Wrote {result.path}")

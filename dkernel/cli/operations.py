@@ -10,7 +10,7 @@ from typer import Argument, Context, Exit, Option
 from typer.core import TyperGroup
 
 import dkernel
-from dkernel.cli.display import cell, counts, progress_bars, say, show_table
+from dkernel.cli.display import cell, counts, say, show_table, with_progress
 from dkernel.cli.options import Cluster, JobFile, Origin, Workers
 from dkernel.errors import InputError, RunError
 
@@ -22,8 +22,7 @@ def nightly(job: JobFile, origin: Origin = None, cluster: Cluster = None, worker
 
     New files arrive in the folder "inbox" beside the job file, unless [nightly] names another.
     """
-    with progress_bars() as progress:
-        result = dkernel.nightly(job, origin=origin, cluster=cluster, workers=workers, progress=progress)
+    result = with_progress(dkernel.nightly, job, origin=origin, cluster=cluster, workers=workers)
     if not (inbox := dkernel.load_job(job).nightly.inbox).is_dir():
         say(f"There is no inbox. Files that are put in {inbox} will be ingested.")
     if result.changed:
@@ -133,6 +132,8 @@ def _show_night(summary: dict[str, Any]) -> None:
     troubles = {name: found["count"] for name, found in summary["quality"].items() if found["count"]}
     say(f"Readings end at {summary['readings_end']}. Meters with trouble: {counts(troubles) or 'none'}.")
     say(f"Version {summary['version']}: {counts(training['outcomes'] or training['statuses'])}.")
+    if training.get("retuned_because"):
+        say(training["retuned_because"])
     if forecast := summary["forecast"]:
         say(f"Forecast from {summary['origin']}: {counts(forecast['sources'])}. Wrote {forecast['path']}")
     if scored := [score for score in summary["scores"] if score["meters"]]:

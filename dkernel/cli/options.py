@@ -27,8 +27,5 @@ Workers = Annotated[
 ]
 Origin = Annotated[
     str | None,
-    Option(
-        metavar="TIME",
-        help="Such as 2024-03-01T06:00; local unless it has an offset. [default: end of readings]",
-    ),
+    Option(metavar="TIME", help="Such as 2024-03-01T06:00; local unless it has an offset. [default: end of readings]"),
 ]

@@ -29,7 +29,6 @@ class Allocation(Cluster):
 
     Attributes
     ----------
-    nodes : int
     cpus : int
         On each node.
     memory_limit : str

@@ -1,4 +1,4 @@
-"""What every kind of cluster file has in common."""
+"""The base class of the kinds of cluster."""
 
 import re
 from abc import ABC, abstractmethod

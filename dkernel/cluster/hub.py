@@ -35,8 +35,6 @@ class Hub:
 
     Attributes
     ----------
-    client : Client
-    address : str
     folder : Path
         Only its owner can enter it, and it goes with the scheduler.
     worker_arguments : list of str

@@ -36,7 +36,6 @@ class JobPool:
     ----------
     fewest, most : int
         The bounds on the count of jobs. Between them it follows the unfinished tasks.
-    workers_each : int
     relief : float
         The seconds that a job runs for before its successor is submitted.
     """

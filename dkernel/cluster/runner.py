@@ -37,9 +37,12 @@ class Supplier(Protocol):
 
 @dataclass(frozen=True)
 class Runner:
-    """A cluster, where to report progress, and for how many seconds to wait while it has no worker."""
+    """A cluster, where to report progress, and for how many seconds to wait while it has no worker.
 
-    client: Client
+    With no client, tasks run in this process.
+    """
+
+    client: Client | None = None
     progress: Progress | None = None
     patience: int = 600
     supplier: Supplier | None = None
@@ -58,11 +61,18 @@ class Runner:
         if not items:
             return []
         report(stage, 0, len(items))
+        if (client := self.client) is None:
+            done = []
+            for item in items:
+                with _thread_pools().limit(limits=1):
+                    done.append(task(item))
+                report(stage, len(done), len(items))
+            return done
         pending, ended = dict[Future, int](), SimpleQueue[Future]()
-        results, losses, watch = dict[int, R](), Counter[tuple[int, int]](), _Watch(self)
+        results, losses, watch = dict[int, R](), Counter[tuple[int, int]](), _Watch(self, client)
 
         def submit(indices: Sequence[int]) -> None:
-            futures = self.client.map(_Call.run, [_Call(task, items[index]) for index in indices], pure=False)
+            futures = client.map(_Call.run, [_Call(task, items[index]) for index in indices], pure=False)
             pending.update(zip(futures, indices, strict=True))
             for future in futures:
                 future.add_done_callback(ended.put)
@@ -100,15 +110,15 @@ class Runner:
         finally:
             if pending:
                 with suppress(Exception):  # The scheduler may be what failed.
-                    self.client.cancel(list(pending))
+                    client.cancel(list(pending))
         return [results[index] for index in range(len(items))]
 
 
 class _Watch:
     """Notices a cluster that has gone without workers for too long."""
 
-    def __init__(self, runner: Runner) -> None:
-        self.runner = runner
+    def __init__(self, runner: Runner, client: Client) -> None:
+        self.runner, self.client = runner, client
         self.staffed = time.monotonic()
         self.due = self.staffed + (runner.supplier is None) * _GLANCE_SECONDS
 
@@ -120,9 +130,9 @@ class _Watch:
         if runner.supplier:
             runner.supplier.tend(tasks)
         try:
-            if runner.client.status != "running":
+            if self.client.status != "running":
                 raise ConnectionError
-            if runner.client.nthreads():
+            if self.client.nthreads():
                 self.staffed = now
         except OSError as error:
             raise _lost_scheduler() from error

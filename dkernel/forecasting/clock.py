@@ -1,7 +1,7 @@
 """The local calendar over a window of the grid."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Self
 
 import holidays
@@ -17,7 +17,6 @@ class Clock:
 
     Attributes
     ----------
-    grid : Grid
     first : int
         The tick at position 0.
     day, slot : ndarray of shape (n_positions,)
@@ -68,6 +67,11 @@ class Clock:
         """For each day, whether the day `shift` days later is a holiday or in the region's weekend."""
         weekend = {5, 6} if self.region is None else holiday_calendar(self.region, range(0)).weekend
         return self.holiday(shift) | np.isin(self.weekday(shift), list(weekend))
+
+    @cached_property
+    def profile_cells(self) -> np.ndarray:
+        """For each position, its index into a flattened profile of a working day and a day off."""
+        return self.day_off()[self.day] * self.grid.slots + self.slot
 
     def by_day(self, series: np.ndarray) -> np.ndarray:
         """`series` as (n_days, slots), with NaN where a day lacks a slot."""

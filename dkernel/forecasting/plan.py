@@ -1,4 +1,4 @@
-"""Which intervals are forecast, from which origins, and what is known at each."""
+"""The design of a forecast or a fit: its rows' origins, targets and cutoffs."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from dkernel.forecasting.clock import Clock
+from dkernel.forecasting.features import FEATURE_VERSION
 from dkernel.timegrid import DAY, Span
 
 T = TypeVar("T")
@@ -25,14 +26,14 @@ class Plan:
 
     Attributes
     ----------
-    clock : Clock
     covariates : dict of ndarray
         Each over all positions, with NaN where unknown. A row may use them up to its target.
-    horizon, delay : Span
     origin, target : ndarray of shape (n_rows,)
         Positions. Rows are in time order, and those of one origin are consecutive.
     quantiles : tuple of float
         The levels that the job asks for.
+    feature_version : int
+        The version of the inputs that the model is, or was, trained on.
     """
 
     clock: Clock
@@ -42,16 +43,12 @@ class Plan:
     origin: np.ndarray
     target: np.ndarray
     quantiles: tuple[float, ...] = ()
+    feature_version: int = FEATURE_VERSION
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def forecasting(
-        cls,
-        clock: Clock,
-        covariates: Mapping[str, np.ndarray],
-        horizon: Span,
-        delay: Span,
-        origins: np.ndarray,
+        cls, clock: Clock, covariates: Mapping[str, np.ndarray], horizon: Span, delay: Span, origins: np.ndarray
     ) -> Self:
         """Every step of the horizon from each of these ticks, as far as the clock goes."""
         starts = origins - clock.first
@@ -91,6 +88,16 @@ class Plan:
     def cutoff(self) -> np.ndarray:
         """For each row, the position of the first reading that has not yet arrived."""
         return self.origin - self.clock.grid.steps(self.delay)
+
+    def forecasts_from(self, origins: np.ndarray) -> Self:
+        """A `forecasting` plan with the settings of this one, from other ticks."""
+        rows = self.forecasting(self.clock, self.covariates, self.horizon, self.delay, origins)
+        return replace(self, origin=rows.origin, target=rows.target, quantiles=())
+
+    def training_rows(self, usual_origin: int) -> Self:
+        """A `training` plan with the settings of this one. A row's origin does not depend on the window's start."""
+        rows = self.training(self.clock, self.covariates, self.horizon, self.delay, usual_origin)
+        return replace(self, origin=rows.origin, target=rows.target, quantiles=())
 
     def only(self, rows: np.ndarray | slice) -> Self:
         """A plan of some of the rows."""

@@ -1,11 +1,11 @@
-"""Forecasts over many possible courses of the weather, pooled into one distribution."""
+"""Forecasts over weather scenarios, pooled into one distribution."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from dkernel.forecasting.outlook import Outlook
+from dkernel.forecasting.forecast_series import SeriesForecast, first_error
 from dkernel.forecasting.plan import Plan
 
 _POOLED_DRAWS, _FEWEST_DRAWS = 1500, 25
@@ -17,11 +17,11 @@ def scenario_plans(plan: Plan, origin: int, paths: Mapping[str, np.ndarray]) -> 
     `paths` has, for each uncertain covariate, its values from `origin` on: shape (n_scenarios, n_steps).
     """
     own, plans = plan.only(plan.origin == origin), []
-    for courses in zip(*paths.values(), strict=True):
+    for scenario in zip(*paths.values(), strict=True):
         covariates = dict(plan.covariates)
-        for name, course in zip(paths, courses, strict=True):
+        for name, path in zip(paths, scenario, strict=True):
             covariates[name] = np.full(len(plan.clock), np.nan)
-            covariates[name][: origin + len(course)] = np.append(plan.covariates[name][:origin], course)
+            covariates[name][: origin + len(path)] = np.append(plan.covariates[name][:origin], path)
         plans.append(replace(own, covariates=covariates))
     return plans
 
@@ -32,12 +32,11 @@ def draw_levels(n_scenarios: int) -> np.ndarray:
     return (np.arange(count) + 0.5) / count
 
 
-def pooled(outlooks: Sequence[Outlook], levels: np.ndarray, *, median: bool) -> Outlook:
+def pooled(forecasts: Sequence[SeriesForecast], levels: np.ndarray, *, median: bool) -> SeriesForecast:
     """The equal mixture of scenarios whose quantiles are at `draw_levels`. Its forecast is the mean or the `median`."""
-    draws = np.sort(np.vstack([outlook.quantiles for outlook in outlooks]), axis=0)
-    forecast = np.median(draws, axis=0) if median else np.mean([outlook.forecast for outlook in outlooks], axis=0)
-    source = np.max([outlook.source for outlook in outlooks], axis=0)
-    floor = np.min([outlook.floor for outlook in outlooks], axis=0)
-    return Outlook(
-        forecast, source, floor, np.quantile(draws, levels, axis=0, method="hazen") if len(levels) else draws[:0]
-    )
+    draws = np.sort(np.vstack([each.quantiles for each in forecasts]), axis=0)
+    forecast = np.median(draws, axis=0) if median else np.mean([each.forecast for each in forecasts], axis=0)
+    source = np.max([each.source for each in forecasts], axis=0)
+    floor = np.min([each.floor for each in forecasts], axis=0)
+    quantiles = np.quantile(draws, levels, axis=0, method="hazen") if len(levels) else draws[:0]
+    return SeriesForecast(forecast, source, floor, quantiles, first_error(forecasts))

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dkernel.forecasting.kinds.base import Rng
+
 _TARIFFS = ("standard", "heat pump", "solar", "business")
 
 
@@ -55,7 +57,7 @@ def generate_fleet(
     )
 
 
-def _drift(rng: np.random.Generator, size: int, memory: int) -> np.ndarray:
+def _drift(rng: Rng, size: int, memory: int) -> np.ndarray:
     """Noise of unit variance that stays correlated for about `memory` steps."""
     response = np.exp(-np.arange(5 * memory) / memory)
     return np.convolve(rng.normal(size=size + len(response) - 1), response / np.linalg.norm(response), "valid")

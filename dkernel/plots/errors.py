@@ -3,7 +3,7 @@
 import pandas as pd
 
 from dkernel.errors import InputError
-from dkernel.forecasting.metrics import quantile_columns
+from dkernel.forecasting.evaluation.metrics import quantile_columns
 
 
 class ErrorSums:

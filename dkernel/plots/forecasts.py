@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from dkernel.errors import InputError, suggest
-from dkernel.forecasting.metrics import quantile_columns
+from dkernel.forecasting.evaluation.metrics import quantile_columns
 from dkernel.plots.errors import ErrorSums
 from dkernel.plots.style import BLUE, GREY, INK, ORANGE, entitle, literal, local_time_axis, panels, with_unit
 

@@ -1,4 +1,4 @@
-"""What the user has said about a file."""
+"""The options that describe a file."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,7 +8,7 @@ from typing import Literal
 class ReadOptions:
     """The flags of `dkernel ingest`. None means: work it out from the file."""
 
-    role: str = "load"
+    role: Literal["load", "covariates", "meters"] = "load"
     timezone: str | None = None
     clock: str | None = None
     stamps: Literal["start", "end"] | None = None
@@ -17,8 +17,8 @@ class ReadOptions:
     value_column: str | None = None
     meter: str | None = None
     dayfirst: bool | None = None
-    decimal: str | None = None
+    decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     unit: str | None = None
     step: int | None = None
-    fill: str | None = None
+    fill: Literal["linear", "hold"] | None = None

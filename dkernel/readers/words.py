@@ -45,7 +45,7 @@ VALUE = _set(
     "consumo valor valore energia potencia prelievo verbruik afname waarde forbruk forbrug forbrukning volum mengde "
     "kulutus zuzycie"
 )
-_FILLER = _set("active real electricity electric meter metered interval read per half hour hourly hh in en total data")
+_FILLER = _set("active real electricity electric meter timed interval read per half hour hourly hh in en total data")
 EXPORT = _set("export exported generation generated injection injectie einspeisung production produksjon vertida")
 CUMULATIVE = _set("cumulative zahlerstand zaehlerstand meterstand malerstand totaliser totalizer")
 ASIDE = _set(

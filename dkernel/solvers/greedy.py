@@ -23,7 +23,6 @@ class Candidates:
 
     Attributes
     ----------
-    kernel : Kernel
     rows : ndarray of shape (n_candidates, n_features)
     K : ndarray of shape (n_rows, n_candidates)
     symmetric : bool

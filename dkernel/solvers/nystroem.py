@@ -29,7 +29,6 @@ class Basis:
 
     Attributes
     ----------
-    kernel : Kernel
     landmarks : ndarray of shape (n_landmarks, n_features)
         Linearly independent under the kernel. Blocks are evaluated in this array's dtype.
     linear : ndarray of int

@@ -16,6 +16,9 @@ TILE_METERS = 256
 TILE_DAYS = 32
 CHUNK_METERS = 16
 
+# Every store has these. One that lacks a field added since gets its default.
+_REQUIRED = ("timezone", "step", "phase", "unit", "first", "stop", "meters", "attributes", "tiles", "covariates")
+
 
 @dataclass
 class Covariate:
@@ -71,7 +74,7 @@ class Manifest:
             raise InputError(f"The store {store} {state}. Create one with `dkernel ingest FILE --store PATH`.")
         stored = read_group(store, FORMAT, FORMAT_VERSION)
         try:
-            values = {name: stored[name] for name in cls.__dataclass_fields__}
+            values = {name: stored[name] for name in cls.__dataclass_fields__ if name in stored or name in _REQUIRED}
             values["covariates"] = {name: Covariate(**entry) for name, entry in stored["covariates"].items()}
         except (KeyError, TypeError, AttributeError) as error:
             raise damaged(store, f"its manifest is incomplete: {error}") from error

@@ -1,6 +1,7 @@
 """Read access to a store of readings, covariates and meter attributes."""
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -67,6 +68,10 @@ class Store:
             parts = (rows[i : i + size] for i in range(0, len(rows), size))
             slices += [LoadSlice(self.path, self.grid, part, tiles[start // TILE_METERS]) for part in parts]
         return slices
+
+    def without_loads(self) -> "Store":
+        """The grid and the covariates alone: small enough to send to a task."""
+        return Store(self.path, replace(self.manifest, meters=None, attributes=None, tiles={}, first=0, stop=0))
 
     def ids(self, loads: LoadSlice) -> list[str]:
         """The ids of the meters in a slice."""

@@ -1,14 +1,16 @@
 """Model versions: folders that never change, and a pointer to the current one."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
+
+from pydantic import TypeAdapter, ValidationError
 
 from dkernel.errors import InputError, suggest
 from dkernel.store.arrays import damaged, is_group, read_group, write_group
 from dkernel.store.atomic import clear_drafts, discard, duplicate
-from dkernel.store.bundle import read_bundle
+from dkernel.timegrid import Grid
 
 FORMAT = "dkernel model"
 FORMAT_VERSION = 1
@@ -16,16 +18,69 @@ _INDEX_FORMAT = "dkernel model index"
 
 
 @dataclass(frozen=True)
+class Meters:
+    """The meters of a version: the store's first `count`, a digest of their ids, and how many a bundle holds."""
+
+    count: int
+    digest: str
+    batch_size: int
+
+
+@dataclass(frozen=True)
+class GlobalModel:
+    """The global model's bundle, if there is one, where its readings end, and the fleet's size at that time."""
+
+    name: str | None
+    stop: int
+    meters: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """How a version was made; docs/formats.md explains the fields. A default stands for what older releases did."""
+
+    created: str
+    packages: dict[str, str]
+    seed: int
+    content: str
+    job: dict[str, Any]
+    grid: Grid
+    first: int
+    stop: int
+    origin: int
+    meters: Meters
+    groups: dict[str, int]
+    statuses: dict[str, int]
+    failures: dict[str, str]
+    fleet_profile: list[list[float]]
+    shared: GlobalModel
+    outcomes: dict[str, int]
+    kept: list[str]
+    drifted: list[str]
+    parent: str | None = None
+    feature_version: int = 1
+    settings: dict[str, Any] | None = None
+
+    @property
+    def kind(self) -> str:
+        """The name of the model's kind."""
+        return self.job["model"].get("kind", "auto")
+
+
+_RECORD = TypeAdapter(Record)
+
+
+@dataclass(frozen=True)
 class Version:
     """A folder of bundles, and the record of how they were made."""
 
     path: Path
-    record: dict[str, Any]
+    record: Record
 
     @classmethod
-    def seal(cls, path: Path, record: dict[str, Any]) -> Self:
+    def seal(cls, path: Path, record: Record) -> Self:
         """Complete a folder whose bundles are all written."""
-        write_group(path, {"format": FORMAT, "format_version": FORMAT_VERSION, "record": record})
+        write_group(path, {"format": FORMAT, "format_version": FORMAT_VERSION, "record": asdict(record)})
         return cls.open(path)
 
     @classmethod
@@ -33,16 +88,15 @@ class Version:
         """Read the record of a complete folder."""
         if not is_group(path):
             raise damaged(path, "its record is missing")
-        return cls(path, read_group(path, FORMAT, FORMAT_VERSION)["record"])
+        try:
+            return cls(path, _RECORD.validate_python(read_group(path, FORMAT, FORMAT_VERSION).get("record")))
+        except ValidationError as error:
+            raise damaged(path, f"its record has no valid {error.errors()[0]['loc']}") from error
 
     @property
     def name(self) -> str:
         """Such as "v0007"."""
         return self.path.name
-
-    def read(self, bundle: str) -> Any:
-        """The content of one bundle."""
-        return read_bundle(self.path / bundle)
 
 
 class Versions:

@@ -1,1 +1,1 @@
-"""One module a command: job file to tasks to outputs."""
+"""A module or a package for each command."""

@@ -8,15 +8,15 @@ import numpy as np
 from distributed import Client
 
 from dkernel.cluster.runner import Progress
+from dkernel.engine.connect import ClusterFile, running
 from dkernel.errors import InputError
 from dkernel.forecasting.synthetic import generate_fleet
-from dkernel.workflows.backtest import BacktestResult, backtest
-from dkernel.workflows.clusters import ClusterFile, running
+from dkernel.workflows.backtest.command import BacktestResult, backtest
 from dkernel.workflows.forecast import ForecastResult, forecast
-from dkernel.workflows.ingest import ingest
-from dkernel.workflows.profiles import profiles
-from dkernel.workflows.report import ReportResult, report
-from dkernel.workflows.response import response
+from dkernel.workflows.ingest.command import ingest
+from dkernel.workflows.profiles.command import profiles
+from dkernel.workflows.report.command import ReportResult, report
+from dkernel.workflows.response.command import response
 from dkernel.workflows.train import TrainResult, train
 
 _TIMEZONE = "Europe/London"

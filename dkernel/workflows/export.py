@@ -6,9 +6,9 @@ from os import PathLike
 import numpy as np
 import pyarrow as pa
 
+from dkernel.engine.tables import table_path, text_column, time_column, write_tables
 from dkernel.store.manifest import CHUNK_METERS
 from dkernel.store.reader import Store
-from dkernel.workflows.tables import table_path, text_column, time_column, write_tables
 
 
 def export(store: str | PathLike[str], output: str | PathLike[str]) -> int:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 
@@ -10,17 +10,17 @@ import pandas as pd
 from distributed import Client
 
 from dkernel.cluster.runner import Progress, Runner
+from dkernel.engine.connect import ClusterFile, running
+from dkernel.engine.fleet import Fleet
+from dkernel.engine.forecast.driver import forecast_fleet
+from dkernel.engine.model_io import fleet_for
+from dkernel.engine.runs import LAST_FORECAST, scratch
+from dkernel.engine.tables import copy_table, forecast_table, read_table, table_path, write_tables
+from dkernel.engine.window import forecast_window
 from dkernel.errors import InputError
-from dkernel.store.arrays import digest
+from dkernel.job.schema import JobLike, load_job
+from dkernel.store.atomic import write_json
 from dkernel.store.versions import Version, Versions
-from dkernel.timegrid import Grid
-from dkernel.workflows.blocks import forecast_table
-from dkernel.workflows.clusters import ClusterFile, running
-from dkernel.workflows.fleet import Fleet
-from dkernel.workflows.job import Job, JobLike, load_job
-from dkernel.workflows.predicting import forecast_fleet, forecast_window
-from dkernel.workflows.tables import copy_table, read_table, table_path, write_tables
-from dkernel.workflows.workspace import scratch
 
 logger = logging.getLogger(__name__)
 
@@ -39,6 +39,10 @@ class ForecastResult:
     rows : int
     sources : dict
         For each source, the count of meters that have a row from it.
+    failures : dict
+        The reason for each series whose model failed to forecast.
+    problem : str or None
+        Set when more meters failed than ``data.max_failed`` allows. The command then exits with 1.
     """
 
     path: Path
@@ -46,6 +50,8 @@ class ForecastResult:
     origin: pd.Timestamp
     rows: int
     sources: dict[str, int]
+    failures: dict[str, str] = field(default_factory=dict)
+    problem: str | None = None
 
     def read(self) -> pd.DataFrame:
         """The table ``meter, origin, time, forecast, source``."""
@@ -80,7 +86,7 @@ def forecast(
     version = Versions(job.output).current()
     fleet = fleet_for(job, version)
     tick = fleet.origin(origin)
-    if not target and fleet.cutoff(tick) < version.record["stop"] and forecast_path(fleet, tick).exists():
+    if not target and fleet.cutoff(tick) < version.record.stop and forecast_path(fleet, tick).exists():
         raise InputError(
             f"{forecast_path(fleet, tick)} holds an earlier forecast from this origin, and version {version.name} has "
             "seen later readings. Give --output to write the new one elsewhere."
@@ -99,46 +105,23 @@ def write_forecast(
     fleet: Fleet, version: Version, tick: int, runner: Runner, target: Path | None = None
 ) -> ForecastResult:
     """Forecast from `tick` on a running cluster. `fleet` comes from `fleet_for`."""
-    grid, has_hindsight = fleet.grid, fleet.cutoff(tick) < version.record["stop"]
+    grid, has_hindsight = fleet.grid, fleet.cutoff(tick) < version.record.stop
     if has_hindsight:
         logger.warning(
             "Version %s was fitted on readings up to %s, which this origin would not have had. "
             "To measure accuracy, use `dkernel backtest`.",
             version.name,
-            grid.time(version.record["stop"]).isoformat(),
+            grid.time(version.record.stop).isoformat(),
         )
     window, sources = forecast_window(fleet, [tick]), Counter[str]()
     # A look back that is sent elsewhere must not replace the forecast that was issued at the time.
     path = target if target and has_hindsight else forecast_path(fleet, tick)
     with scratch(fleet.job.output) as work:
-        blocks = forecast_fleet(fleet, version, window, work, runner)
+        blocks, failures = forecast_fleet(fleet, version, window, work, runner)
         tables = (forecast_table(block, grid, fleet.job.kind_name, sources) for block in blocks)
         rows = write_tables(path, tables, grid.timezone)
     if target and target != path:
         copy_table(path, target, grid.timezone)
-    return ForecastResult(target or path, version.name, grid.time(tick), rows, dict(sources))
-
-
-def fleet_for(job: Job, version: Version) -> Fleet:
-    """The job's fleet, with the kind, covariates and holidays that `version` was trained with."""
-    trained = Job.model_validate(version.record["job"])
-    data = job.data.model_copy(update={"covariates": trained.data.covariates, "holidays": trained.data.holidays})
-    if (data, job.model) != (job.data, trained.model):
-        logger.warning("The job has changed since version %s; `dkernel train` applies the change.", version.name)
-    fleet = Fleet(job.model_copy(update={"data": data, "model": trained.model}))
-    if not is_same_store(fleet, version):
-        raise InputError(f"Version {version.name} was trained on another store. Run `dkernel train` again.")
-    wanted, able = (spans.horizon.seconds + spans.delay.seconds for spans in (job.forecast, trained.forecast))
-    if wanted > able:
-        raise InputError(
-            f"Version {version.name} was trained for a horizon of {trained.forecast.horizon} and a delay of "
-            f"{trained.forecast.delay}, and the job now looks further ahead. Run `dkernel train` again."
-        )
-    return fleet
-
-
-def is_same_store(fleet: Fleet, version: Version) -> bool:
-    """Whether the store has the grid that `version` was trained on, and its meters in the same rows."""
-    meters = version.record["meters"]
-    has_meters = digest(fleet.store.meters[: meters["count"]]) == meters["digest"]
-    return has_meters and fleet.grid == Grid(**version.record["grid"])
+    write_json(fleet.job.output / LAST_FORECAST, {"version": version.name, "failures": failures})
+    problem = fleet.excess_failures(version, failures)
+    return ForecastResult(target or path, version.name, grid.time(tick), rows, dict(sources), failures, problem)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dkernel.engine.tables import table_path, write_tables
+from dkernel.forecasting.fallback import is_stale
 from dkernel.forecasting.quality import flat_lines, runs, spikes
-from dkernel.forecasting.recent import RECENT_DAYS
 from dkernel.store.reader import Store
 from dkernel.timegrid import Span
-from dkernel.workflows.tables import table_path, write_tables
 
 _METERS_AT_A_TIME = 64
 _KINDS = ("gap", "flat line", "spike", "stale")
@@ -86,8 +86,8 @@ def _survey(store: Store) -> tuple[pd.DataFrame, pd.DataFrame]:
     for loads in store.slices(_METERS_AT_A_TIME):
         values = loads.read(store.first, store.stop)
         tables.append(_quality(store, values))
-        for row, load, is_stale in zip(loads.rows, values, tables[-1]["stale"], strict=True):
-            stretches += _stretches(store, row, load, is_stale)
+        for row, load, stale in zip(loads.rows, values, tables[-1]["stale"], strict=True):
+            stretches += _stretches(store, row, load, stale)
     ids = pd.Index(store.meters, name="meter")
     if not tables:
         return pd.DataFrame(index=ids), pd.DataFrame(columns=_FINDINGS.names)
@@ -109,16 +109,11 @@ def _survey(store: Store) -> tuple[pd.DataFrame, pd.DataFrame]:
     return pd.concat(tables).set_axis(ids).assign(**counts), pd.DataFrame(findings)
 
 
-def _stretches(store: Store, row: int, load: np.ndarray, is_stale: bool) -> Iterator[tuple[np.ndarray, ...]]:
+def _stretches(store: Store, row: int, load: np.ndarray, stale: bool) -> Iterator[tuple[np.ndarray, ...]]:
     """For each of `_KINDS`: the row, kind, start, stop and first value of each stretch."""
     known = ~np.isnan(load)
     begun, unfinished = np.logical_or.accumulate(known), np.logical_or.accumulate(known[::-1])[::-1]
-    masks = (
-        ~known & begun & unfinished,
-        flat_lines(load, store.grid),
-        spikes(load, store.grid),
-        ~unfinished & is_stale,
-    )
+    masks = (~known & begun & unfinished, flat_lines(load, store.grid), spikes(load, store.grid), ~unfinished & stale)
     for kind, mask in enumerate(masks):
         starts, stops = runs(mask)
         yield np.full(len(starts), row), np.full(len(starts), kind), starts, stops, load[starts]
@@ -137,7 +132,7 @@ def _quality(store: Store, values: np.ndarray) -> pd.DataFrame:
             "zeros": (values == 0).sum(axis=1),
             "negatives": (values < 0).sum(axis=1),
             "flat": np.fmin.reduce(values, axis=1) == np.fmax.reduce(values, axis=1),
-            "stale": ~known[:, -RECENT_DAYS * store.grid.slots :].any(axis=1),
+            "stale": [is_stale(load, store.grid) for load in values],
         }
     )
 

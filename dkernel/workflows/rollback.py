@@ -2,11 +2,11 @@
 
 from itertools import takewhile
 
+from dkernel.engine.runs import recorded
 from dkernel.errors import InputError
+from dkernel.job.schema import JobLike, load_job
 from dkernel.store.lock import locked
 from dkernel.store.versions import Versions
-from dkernel.workflows.job import JobLike, load_job
-from dkernel.workflows.runs import recorded
 
 
 def rollback(job: JobLike, version: str | int | None = None) -> str:

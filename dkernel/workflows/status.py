@@ -1,15 +1,15 @@
 """`dkernel status`: a job's runs, versions and failures."""
 
+import json
 from dataclasses import dataclass
 from typing import Any
 
+from dkernel.engine.runs import LAST_FORECAST, read_runs
 from dkernel.errors import InputError
+from dkernel.job.schema import JobLike, load_job
 from dkernel.store.lock import holder
 from dkernel.store.versions import Version, Versions
-from dkernel.timegrid import Grid
-from dkernel.workflows.job import JobLike, load_job
-from dkernel.workflows.runs import read_runs
-from dkernel.workflows.summaries import NightlyFiles
+from dkernel.workflows.nightly.summaries import NightlyFiles
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Status:
         Oldest first: ``name``, ``created``, the ``start`` and ``end`` of its readings, ``kind``,
         ``seed``, ``packages``, ``statuses``, ``outcomes`` and the count ``failed``; or ``error``.
     failures : dict
-        The reason for each meter that failed in the current version.
+        The reason for each meter that failed in the current version: in its fit, or in its latest forecast.
     runs : list of dict
         Oldest first: ``command``, ``started``, ``seconds``, ``outcome``, ``error``, ``host``, ``slurm_job``.
     nightly : dict or None
@@ -53,21 +53,23 @@ def status(job: JobLike) -> Status:
             described.append({"name": name, "error": str(error)})
             continue
         described.append(_describe(version))
-        failures = version.record["failures"] if name == current else failures
+        failures = version.record.failures if name == current else failures
+    if (path := output / LAST_FORECAST).exists() and (forecast := json.loads(path.read_bytes()))["version"] == current:
+        failures |= forecast["failures"]
     return Status(current, holder(output), described, failures, read_runs(output), NightlyFiles(output).read())
 
 
 def _describe(version: Version) -> dict[str, Any]:
-    record, grid = version.record, Grid(**version.record["grid"])
+    record, grid = version.record, version.record.grid
     return {
         "name": version.name,
-        "created": record["created"],
-        "start": grid.time(record["first"]).isoformat(),
-        "end": grid.time(record["stop"]).isoformat(),
-        "kind": record["job"]["model"].get("kind", "auto"),
-        "seed": record["job"]["seed"],
-        "packages": record["packages"],
-        "statuses": record["statuses"],
-        "outcomes": record["outcomes"],
-        "failed": len(record["failures"]),
+        "created": record.created,
+        "start": grid.time(record.first).isoformat(),
+        "end": grid.time(record.stop).isoformat(),
+        "kind": record.kind,
+        "seed": record.seed,
+        "packages": record.packages,
+        "statuses": record.statuses,
+        "outcomes": record.outcomes,
+        "failed": len(record.failures),
     }

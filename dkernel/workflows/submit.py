@@ -9,11 +9,11 @@ from pathlib import Path
 
 from dkernel.cluster import slurm
 from dkernel.cluster.script import command_script
+from dkernel.engine.connect import ClusterFile, load_cluster
 from dkernel.errors import InputError, suggest
+from dkernel.job.schema import load_job
 from dkernel.store.arrays import digest
 from dkernel.store.atomic import draft
-from dkernel.workflows.clusters import ClusterFile, load_cluster
-from dkernel.workflows.job import load_job
 
 _ON_A_CLUSTER = ("train", "forecast", "backtest", "tune", "nightly", "response", "profiles")
 _COMMANDS = (*_ON_A_CLUSTER, "report", "status", "rollback")

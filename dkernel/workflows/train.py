@@ -6,13 +6,14 @@ from pathlib import Path
 from distributed import Client
 
 from dkernel.cluster.runner import Progress
+from dkernel.engine.connect import ClusterFile, running
+from dkernel.engine.fit.driver import fit_fleet
+from dkernel.engine.fleet import Fleet
+from dkernel.engine.runs import resumable
+from dkernel.engine.window import training_window
+from dkernel.job.schema import JobLike, load_job
 from dkernel.store.lock import check_held
 from dkernel.store.versions import Versions
-from dkernel.workflows.clusters import ClusterFile, running
-from dkernel.workflows.fitting import excess_failures, fit_fleet, training_window
-from dkernel.workflows.fleet import Fleet
-from dkernel.workflows.job import JobLike, load_job
-from dkernel.workflows.workspace import resumable
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,5 @@ def train(
             fitted = fit_fleet(fleet, window, work, runner)
         check_held(fleet.job.output)
         version = Versions(fleet.job.output).publish(fitted)
-    record, problem = version.record, excess_failures(version, fleet.job)
-    return TrainResult(
-        version.name, version.path, record["statuses"], record["failures"], len(record["groups"]), problem
-    )
+    record, problem = version.record, fleet.excess_failures(version, version.record.failures)
+    return TrainResult(version.name, version.path, record.statuses, record.failures, len(record.groups), problem)

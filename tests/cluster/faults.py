@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from dkernel import forecast
-from dkernel.forecasting.kinds.fixed_size import FixedSize
+from dkernel.forecasting.kinds.lssvr import FixedSize
 from dkernel.forecasting.synthetic import generate_fleet
 from tests.helpers import make_job, make_store
 

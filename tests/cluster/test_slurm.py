@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_info
 
 from dkernel import InputError, status, submit, train
 from dkernel.cluster import pool
+from dkernel.engine.connect import running
 from dkernel.errors import RunError
-from dkernel.workflows.clusters import running
 from tests.cluster.faults import SMALL, forecasts, held, same, small_job, until
 from tests.helpers import ROOT, make_job, run_cli
 

@@ -15,8 +15,8 @@ import pandas as pd
 import pytest
 
 from dkernel import load_job
+from dkernel.engine.connect import load_cluster
 from dkernel.forecasting.synthetic import generate_fleet
-from dkernel.workflows.clusters import load_cluster
 from tests.docs.manual import blocks
 from tests.helpers import ROOT, make_store
 

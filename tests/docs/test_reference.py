@@ -12,12 +12,12 @@ from pydantic import TypeAdapter
 
 from dkernel import ingest
 from dkernel.cli.app import app
+from dkernel.engine.connect import CLUSTER_KINDS
 from dkernel.forecasting.comparison import METHODS, method_class
 from dkernel.forecasting.kinds import KINDS, kind_class
-from dkernel.workflows.clusters import CLUSTER_KINDS
-from dkernel.workflows.contenders import _Schedule
-from dkernel.workflows.job import Job
-from dkernel.workflows.sections.base import Section
+from dkernel.job.fields import Section
+from dkernel.job.schema import Job
+from dkernel.workflows.backtest.contenders import _Schedule
 from tests.docs.manual import PAGES, blocks, code, page_name, prose, tables
 from tests.helpers import ROOT
 

@@ -12,8 +12,8 @@ import dkernel
 from dkernel.cluster.local import Local
 from dkernel.forecasting.kinds import KINDS
 from dkernel.forecasting.synthetic import generate_fleet
+from dkernel.job.nightly import Nightly
 from dkernel.store import manifest, versions
-from dkernel.workflows.sections.nightly import Nightly
 from tests.helpers import make_job, make_store
 
 COMMON = '[forecast]\nquantiles = [0.1, 0.9]\n[data]\ncovariates = ["temperature"]\n'

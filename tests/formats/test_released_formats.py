@@ -8,8 +8,8 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import dkernel
+from dkernel.engine.tables import read_table
 from dkernel.store import manifest, versions
-from dkernel.workflows.tables import read_table
 
 FIXTURES = sorted(Path(__file__).parent.glob("*.zip"))
 JOBS = [(path, name) for path in FIXTURES for name in ZipFile(path).namelist() if name.endswith(".toml")]
@@ -36,4 +36,6 @@ def test_a_released_store_opens_whole(fixture, tmp_path):
 def test_a_released_model_gives_the_forecast_that_it_gave(fixture, job, tmp_path, client):
     shutil.unpack_archive(fixture, tmp_path)
     found = dkernel.forecast(tmp_path / job, output=tmp_path / "now.csv", client=client).read()
-    assert_frame_equal(found, read_table((tmp_path / job).with_suffix(".csv")), atol=2e-3)
+    assert_frame_equal(
+        found, read_table((tmp_path / job).with_suffix(".csv")), atol=2e-4 if "long" in fixture.stem else 2e-3
+    )

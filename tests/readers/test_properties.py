@@ -12,7 +12,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dkernel import export, ingest
-from dkernel.readers import delimited, series
+from dkernel.readers.containers import delimited
+from dkernel.readers.values import series
 from tests.readers.reading import stored
 
 # Days before a change of the clocks, and an ordinary one.

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dkernel import InputError, open_store
-from dkernel.readers import stamps
+from dkernel.readers.time import stamps
 from tests.readers.reading import put, said, series_text, stored
 
 DAY = series_text("2024-01-15", "30min", range(48))

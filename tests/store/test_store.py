@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import dataclass
 
 import dask.array
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.testing import assert_array_equal
 from dkernel import InputError, ingest, open_store
 from dkernel.store import writer
 from dkernel.store.covariates import onto_grid
+from dkernel.store.manifest import Manifest
 from tests.helpers import make_store, snapshot
 
 
@@ -100,3 +102,17 @@ def test_files_of_one_ingest_overlay_each_other_whether_tiles_wait_or_are_writte
     ingest(tmp_path / "*.parquet", tmp_path / "s.zarr")
     expected = parts[2].combine_first(parts[1]).combine_first(parts[0])
     assert_array_equal(open_store(tmp_path / "s.zarr")["load"].T, expected[ids])
+
+
+def test_a_manifest_that_lacks_a_newer_field_opens_and_one_that_lacks_an_old_one_is_damaged(tmp_path):
+    @dataclass
+    class Newer(Manifest):
+        sites: str | None = None
+
+    Manifest(step=1800).write(tmp_path)
+    assert Newer.read(tmp_path) == Newer(step=1800)
+    content = json.loads((tmp_path / "zarr.json").read_text())
+    del content["attributes"]["tiles"]
+    (tmp_path / "zarr.json").write_text(json.dumps(content))
+    with pytest.raises(InputError, match="is damaged"):
+        Manifest.read(tmp_path)

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dkernel import InputError, export, ingest, inspect, open_store
-from dkernel.workflows.tables import read_table
+from dkernel.engine.tables import read_table
 from tests.helpers import make_store, snapshot
 
 GOOD = "time,a\n2024-01-01 00:00,1\n2024-01-01 00:30,2\n"

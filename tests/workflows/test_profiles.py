@@ -6,7 +6,7 @@ from sklearn.metrics import adjusted_rand_score
 import dkernel
 from benchmarks.planted_shapes import planted_shapes
 from dkernel import InputError
-from dkernel.analysis.clustering import cluster_shapes
+from dkernel.analysis.profiles.clustering import cluster_shapes
 from dkernel.forecasting.synthetic import generate_fleet
 from tests.helpers import make_job, make_store, run_cli
 

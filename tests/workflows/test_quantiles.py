@@ -6,9 +6,9 @@ from pandas.testing import assert_frame_equal
 from sklearn.metrics import mean_pinball_loss
 
 from dkernel import InputError, backtest, forecast, load_job, train
+from dkernel.engine.model_io import read_models
 from dkernel.forecasting.kinds import KINDS
 from dkernel.forecasting.synthetic import generate_fleet
-from dkernel.workflows.model_bundles import read_models
 from tests.helpers import make_job, make_store, run_cli
 
 DATA = '[data]\ncovariates = ["temperature"]\ngroup_by = ["tariff"]\ntotal = true\n'

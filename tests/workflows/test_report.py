@@ -101,7 +101,7 @@ def test_a_night_writes_a_report_that_scores_the_night_before(store, client):
         dkernel.nightly(job, origin=origin, client=client)
     text = Document((store.parent / "run-nightly" / "report.html").read_text("utf-8")).text
     assert "The run for 2024-05-30 00:00 ended with version v0002" in text
-    assert "2024-05-29 00:00" in text.partition("Earlier forecasts")[2]
+    assert "2024-05-29 00:00" in text.partition("PreviousModel forecasts")[2]
 
 
 def test_an_output_that_is_not_html_is_refused(store):

@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose
 
 from dkernel import InputError, load_job, tune
 from dkernel.errors import RunError
-from dkernel.forecasting.metrics import rmse
-from dkernel.forecasting.rolling import rolling_folds
-from dkernel.forecasting.seeds import meter_rng
+from dkernel.forecasting.evaluation.held_out import rolling_folds
+from dkernel.forecasting.evaluation.metrics import rmse
+from dkernel.forecasting.fit_series import meter_rng
 from dkernel.forecasting.synthetic import generate_fleet
 from tests.helpers import make_job, make_plans, make_store, run_cli
 

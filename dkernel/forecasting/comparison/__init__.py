@@ -3,33 +3,32 @@
 An adapter is a `Kind` whose state holds a library's own objects. `wrappers.Refitted` keeps those in memory.
 """
 
-from importlib import import_module
+from pkgutil import resolve_name
 
 METHODS = {
-    "dshw": "dshw.HoltWinters",
-    "stl_ets": "statistical.STLETS",
-    "stl_arima": "statistical.STLARIMA",
-    "sarimax": "statistical.SARIMAX",
-    "tbats": "statistical.TBATS",
-    "prophet": "statistical.Prophet",
-    "linear": "learners.Linear",
-    "knn": "learners.Neighbours",
-    "linear_svr": "learners.LinearSVR",
-    "bagging": "learners.Bagging",
-    "random_forest": "learners.RandomForest",
-    "extra_trees": "learners.ExtraTrees",
-    "xgboost": "boosting.XGBoost",
-    "lightgbm": "boosting.LightGBM",
-    "mlp": "learners.MLP",
-    "deep_mlp": "learners.DeepMLP",
-    "lstm": "lstm.LSTM",
-    "linear_quantile": "quantiles.LinearQuantile",
-    "boosted_quantile": "quantiles.BoostedQuantile",
-    "forest_quantile": "quantiles.ForestQuantile",
+    "dshw": "dshw:HoltWinters",
+    "stl_ets": "statistical:STLETS",
+    "stl_arima": "statistical:STLARIMA",
+    "sarimax": "statistical:SARIMAX",
+    "tbats": "statistical:TBATS",
+    "prophet": "statistical:Prophet",
+    "linear": "learners:Linear",
+    "knn": "learners:Neighbours",
+    "linear_svr": "learners:LinearSVR",
+    "bagging": "learners:Bagging",
+    "random_forest": "learners:RandomForest",
+    "extra_trees": "learners:ExtraTrees",
+    "xgboost": "boosting:XGBoost",
+    "lightgbm": "boosting:LightGBM",
+    "mlp": "learners:MLP",
+    "deep_mlp": "learners:DeepMLP",
+    "lstm": "lstm:LSTM",
+    "linear_quantile": "quantiles:LinearQuantile",
+    "boosted_quantile": "quantiles:BoostedQuantile",
+    "forest_quantile": "quantiles:ForestQuantile",
 }
 
 
 def method_class(name: str) -> type:
     """The adapter of the method called `name`."""
-    module, _, cls = METHODS[name].rpartition(".")
-    return getattr(import_module(f"{__name__}.{module}"), cls)
+    return resolve_name(f"{__name__}.{METHODS[name]}")

@@ -1,12 +1,13 @@
-"""What the adapters share: a library's own parameters, a check of them, and silence."""
+"""The base class of the comparison methods, which passes a library its own parameters."""
 
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from dkernel.errors import suggest
 from dkernel.forecasting.comparison.libraries import Library
+from dkernel.forecasting.comparison.selection import Selection
 from dkernel.forecasting.kinds.base import Kind
 
 
@@ -18,15 +19,12 @@ class Adapter(Kind):
     ----------
     parameters : dict
         The keys that are not the adapter's own. They go to the library, over `defaults`.
-    schedule : dict
-        The ``window`` and ``refit`` that suit the method, where the user gives none.
     """
 
     parameters: dict[str, Any] = field(default_factory=dict)
 
     library: ClassVar[Library | None] = None
     defaults: ClassVar[dict[str, Any]] = {}
-    schedule: ClassVar[dict[str, str]] = {}
 
     @property
     def libraries(self) -> tuple[Library, ...]:
@@ -42,6 +40,10 @@ class Adapter(Kind):
     def is_plain(self) -> bool:
         """Whether its state is plain data, as that of any other kind."""
         return False
+
+    def on(self, selection: Selection) -> Self:
+        """The method for a `Selection` of the past. One that learns from a plan's rows needs no telling."""
+        return self
 
     @abstractmethod
     def check(self) -> None:

@@ -16,9 +16,8 @@ import numpy as np
 
 from dkernel.forecasting.comparison.libraries import LIGHTGBM, XGBOOST
 from dkernel.forecasting.comparison.tabular import Tabular
-from dkernel.forecasting.kinds.base import Fit, State
+from dkernel.forecasting.kinds.base import Fit, Rng, State, check_above
 from dkernel.forecasting.kinds.direct import Rows, Scaling, input_bounds
-from dkernel.forecasting.kinds.keys import check_above
 from dkernel.forecasting.plan import Plan
 
 _MOST_ROUNDS, _PATIENCE = 2000, 50
@@ -80,12 +79,7 @@ class Boosted(Tabular):
         return self.train(settings, rounds, rows)[0]
 
     def fit(
-        self,
-        load: np.ndarray,
-        plan: Plan,
-        rng: np.random.Generator,
-        shared: State | None = None,
-        tuned: dict[str, Any] | None = None,
+        self, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None, tuned: State | None = None
     ) -> Fit:
         return Fit({"scaling": vars(Scaling.of(load, plan))}) if shared else super().fit(load, plan, rng)
 
@@ -93,10 +87,10 @@ class Boosted(Tabular):
         meters = min(n_meters, _MOST_POOLED_METERS)
         return (meters, max(self.pool_rows // meters, 1)) if self.pool else (0, 0)
 
-    def sample(self, load: np.ndarray, plan: Plan, n_rows: int, rng: np.random.Generator) -> State:
+    def sample(self, load: np.ndarray, plan: Plan, n_rows: int, rng: Rng) -> State:
         return self._rows(load, plan, Scaling.of(load, plan)).sample(n_rows, plan, rng)
 
-    def fit_shared(self, samples: Sequence[State], rng: np.random.Generator) -> State | None:
+    def fit_shared(self, samples: Sequence[State], rng: Rng) -> State | None:
         if not samples:
             return None
         rows = Rows.pooled([], samples)

@@ -1,11 +1,12 @@
 """The plain inputs of the papers, in groups that a job can name. Each row has only what its origin knew."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from dkernel.forecasting.baselines import baseline_forecasts
-from dkernel.forecasting.comparison.gaps import filled
+from dkernel.forecasting.comparison.selection import filled
+from dkernel.forecasting.evaluation.baselines import baseline_forecasts
 from dkernel.forecasting.plan import Plan
 
 _SMOOTHED_DAYS = 14
@@ -29,12 +30,8 @@ def _waves(load: np.ndarray, plan: Plan) -> list[np.ndarray]:
     return [(wave(2 * np.pi * phase) + 1) / 2 for phase in _calendar(load, plan)[:2] for wave in (np.sin, np.cos)]
 
 
-def _persistence(load: np.ndarray, plan: Plan) -> list[np.ndarray]:
-    return [baseline_forecasts(load, plan)["persistence"]]
-
-
-def _last_week(load: np.ndarray, plan: Plan) -> list[np.ndarray]:
-    return [baseline_forecasts(load, plan)["last_week"]]
+def _baseline(name: str, load: np.ndarray, plan: Plan) -> list[np.ndarray]:
+    return [baseline_forecasts(load, plan)[name]]
 
 
 def _smooth_week(load: np.ndarray, plan: Plan) -> list[np.ndarray]:
@@ -43,7 +40,7 @@ def _smooth_week(load: np.ndarray, plan: Plan) -> list[np.ndarray]:
 
     clock, slots = plan.clock, plan.clock.grid.slots
     if slots < 2:
-        return _last_week(load, plan)
+        return _baseline("last_week", load, plan)
     days = np.vstack([np.full((_SMOOTHED_DAYS, slots), np.nan), clock.by_day(load)])
     today, column = clock.day[plan.cutoff], np.full(len(plan), np.nan)
     cells = ((clock.day[plan.target] - today) % 7 - 7) * slots + clock.slot[plan.target]
@@ -60,7 +57,7 @@ def _covariates(load: np.ndarray, plan: Plan) -> list[np.ndarray]:
 
 
 GROUPS: dict[str, Callable[[np.ndarray, Plan], list[np.ndarray]]] = {
-    group.__name__[1:]: group
-    for group in (_calendar, _dummies, _waves, _persistence, _last_week, _smooth_week, _covariates)
+    **{group.__name__[1:]: group for group in (_calendar, _dummies, _waves, _smooth_week, _covariates)},
+    **{name: partial(_baseline, name) for name in ("persistence", "last_week")},
 }
 PLAIN = ("calendar", "persistence", "last_week", "covariates")

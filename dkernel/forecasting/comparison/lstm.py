@@ -7,10 +7,10 @@ import numpy as np
 
 from dkernel.forecasting.comparison.libraries import TORCH
 from dkernel.forecasting.comparison.tabular import Tabular
+from dkernel.forecasting.features.series import carried_forward
+from dkernel.forecasting.kinds.base import check_above
 from dkernel.forecasting.kinds.direct import Rows, Scaling
-from dkernel.forecasting.kinds.keys import check_above
 from dkernel.forecasting.plan import Plan
-from dkernel.forecasting.series import carried_forward
 
 _PATIENCE = 5
 

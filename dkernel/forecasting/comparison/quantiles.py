@@ -9,10 +9,10 @@ from scipy.linalg import orth
 from scipy.special import logit
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from dkernel.forecasting.calibration import ANCHORS
 from dkernel.forecasting.comparison.learners import Learner, fitted
 from dkernel.forecasting.comparison.libraries import QUANTILE_FOREST, STATSMODELS
 from dkernel.forecasting.comparison.tabular import Tabular
+from dkernel.forecasting.intervals.calibration import ANCHORS
 from dkernel.forecasting.kinds.base import State
 from dkernel.forecasting.kinds.direct import Rows
 from dkernel.forecasting.plan import Plan

@@ -2,15 +2,14 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.comparison.base import Adapter
-from dkernel.forecasting.comparison.gaps import filled
-from dkernel.forecasting.comparison.selection import Selection
-from dkernel.forecasting.kinds.base import Fit, State, TooFewReadings
+from dkernel.forecasting.comparison.selection import Selection, filled
+from dkernel.forecasting.kinds.base import Fit, Rng, State, TooFewReadings
 from dkernel.forecasting.plan import Plan
 from dkernel.timegrid import DAY, Grid, Span
 
@@ -69,6 +68,9 @@ class Series(Adapter):
     def memory_days(self) -> int:
         return 8  # The fallbacks need a week.
 
+    def on(self, selection: Selection) -> Self:
+        return replace(self, selection=selection)
+
     @abstractmethod
     def estimate(self, history: History) -> Any:
         """The library's model of `history`."""
@@ -85,12 +87,7 @@ class Series(Adapter):
         replace(self, selection=Selection()).fit(load, plan, np.random.default_rng(0))
 
     def fit(
-        self,
-        load: np.ndarray,
-        plan: Plan,
-        rng: np.random.Generator,
-        shared: State | None = None,
-        tuned: dict[str, Any] | None = None,
+        self, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None, tuned: State | None = None
     ) -> Fit:
         table = _Table(load, plan, self.selection)
         end = table.cell.max() + 1

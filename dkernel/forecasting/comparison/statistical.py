@@ -13,7 +13,7 @@ from scipy.special import boxcox
 
 from dkernel.forecasting.comparison.libraries import PROPHET, STATSFORECAST
 from dkernel.forecasting.comparison.series import History, Series
-from dkernel.forecasting.series import moments
+from dkernel.forecasting.features.series import moments
 from dkernel.timegrid import DAY
 
 _HARMONICS = 4

@@ -10,7 +10,7 @@ from dkernel.errors import suggest
 from dkernel.forecasting.comparison.base import Adapter
 from dkernel.forecasting.comparison.inputs import GROUPS, PLAIN
 from dkernel.forecasting.comparison.libraries import STATSMODELS, Library
-from dkernel.forecasting.kinds.base import Fit, State, TooFewReadings
+from dkernel.forecasting.kinds.base import Fit, Rng, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Rows, Scaling, input_bounds
 from dkernel.forecasting.plan import Plan
 
@@ -60,12 +60,7 @@ class Tabular(Adapter):
         return np.ravel(model.predict(X))
 
     def fit(
-        self,
-        load: np.ndarray,
-        plan: Plan,
-        rng: np.random.Generator,
-        shared: State | None = None,
-        tuned: dict[str, Any] | None = None,
+        self, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None, tuned: State | None = None
     ) -> Fit:
         scaling = Scaling.of(load, plan)
         rows = self._rows(load, plan, scaling)
@@ -99,7 +94,7 @@ class Tabular(Adapter):
         """The inputs of every row, and the standardised load that the target departs from."""
         if self.inputs == "rich":
             features = scaling.features(load, plan)
-            return features.X, features.usual
+            return features.X, features.baseline
         covariates = {name: (plan.covariates[name] - mean) / std for name, (mean, std) in scaling.covariates.items()}
         load, plan = (load - scaling.mean) / scaling.std, replace(plan, covariates=covariates)
         columns = [column for name in self._groups for column in GROUPS[name](load, plan)]

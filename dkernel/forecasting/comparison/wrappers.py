@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from dkernel.errors import describe
 from dkernel.forecasting.comparison.libraries import quiet
 from dkernel.forecasting.comparison.selection import Selection, selected
-from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
-from dkernel.forecasting.meter import training_load
+from dkernel.forecasting.fit_series import training_load
+from dkernel.forecasting.kinds.base import Fit, Kind, Rng, State, TooFewReadings
 from dkernel.forecasting.plan import Plan
 from dkernel.timegrid import Span
 
@@ -67,21 +68,16 @@ class Selected(_Wrapper):
     selection: Selection
 
     def fit(
-        self,
-        load: np.ndarray,
-        plan: Plan,
-        rng: np.random.Generator,
-        shared: State | None = None,
-        tuned: dict[str, Any] | None = None,
+        self, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None, tuned: State | None = None
     ) -> Fit:
         with quiet():
             fit = self.inner.fit(load, plan.derived(selected, self.selection), rng, shared, tuned)
         return replace(fit, held_out=None)
 
-    def sample(self, load: np.ndarray, plan: Plan, n_rows: int, rng: np.random.Generator) -> State:
+    def sample(self, load: np.ndarray, plan: Plan, n_rows: int, rng: Rng) -> State:
         return self.inner.sample(load, plan.derived(selected, self.selection), n_rows, rng)
 
-    def fit_shared(self, samples: Sequence[State], rng: np.random.Generator) -> State | None:
+    def fit_shared(self, samples: Sequence[State], rng: Rng) -> State | None:
         with quiet():
             return self.inner.fit_shared(samples, rng)
 
@@ -108,12 +104,7 @@ class Refitted(_Wrapper):
         return max(self.history_days, self.inner.memory_days)
 
     def fit(
-        self,
-        load: np.ndarray,
-        plan: Plan,
-        rng: np.random.Generator,
-        shared: State | None = None,
-        tuned: dict[str, Any] | None = None,
+        self, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None, tuned: State | None = None
     ) -> Fit:
         clock = plan.clock
         origin = clock.first + len(clock) + clock.grid.steps(plan.delay)
@@ -133,7 +124,7 @@ class Refitted(_Wrapper):
                 except TooFewReadings:
                     _failures.get([]).append("Its window has too few readings.")
                 except Exception as error:  # These rows fall back, and the next model may do better.
-                    _failures.get([]).append(f"{type(error).__name__}: {error}")
+                    _failures.get([]).append(describe(error))
         return values
 
     def _due(self, first: int, plan: Plan) -> np.ndarray:
@@ -141,8 +132,7 @@ class Refitted(_Wrapper):
         grid, origins = plan.clock.grid, plan.origin + plan.clock.first
         if self.every is None:
             return np.minimum(first, origins)
-        count = max(origins.max() + grid.slots - first, 0) // grid.steps(self.every) + 1
-        ticks = grid.after(first, self.every, np.arange(count))
+        ticks = grid.every(first, self.every, max(origins.max(), first) + 1)
         return np.minimum(ticks[np.maximum(np.searchsorted(ticks, origins, "right") - 1, 0)], origins)
 
     def _model(self, seed: int, load: np.ndarray, plan: Plan, origin: int) -> State:
@@ -175,12 +165,7 @@ class ByDayType(_Wrapper):
         return {"working": self.inner, "off": self.other}
 
     def fit(
-        self,
-        load: np.ndarray,
-        plan: Plan,
-        rng: np.random.Generator,
-        shared: State | None = None,
-        tuned: dict[str, Any] | None = None,
+        self, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None, tuned: State | None = None
     ) -> Fit:
         fits = {
             days: kind.fit(load, plan, rng, (shared or {}).get(days), (tuned or {}).get(days))
@@ -198,10 +183,10 @@ class ByDayType(_Wrapper):
                 values[:, rows] = _forecast(kind, state[days], load, part, (shared or {}).get(days), levels)
         return values
 
-    def sample(self, load: np.ndarray, plan: Plan, n_rows: int, rng: np.random.Generator) -> State:
+    def sample(self, load: np.ndarray, plan: Plan, n_rows: int, rng: Rng) -> State:
         return {days: kind.sample(load, plan, n_rows, rng) for days, kind in self._kinds.items()}
 
-    def fit_shared(self, samples: Sequence[State], rng: np.random.Generator) -> State | None:
+    def fit_shared(self, samples: Sequence[State], rng: Rng) -> State | None:
         return {days: kind.fit_shared([one[days] for one in samples], rng) for days, kind in self._kinds.items()}
 
 
@@ -225,5 +210,4 @@ def _of_type(plan: Plan, days_off: bool) -> tuple[np.ndarray, Plan]:
 def _training(plan: Plan, start: int, stop: int) -> Plan:
     """The plan that `dkernel train` would make of the positions ``start:stop``. It holds nothing later."""
     span, origin = plan.between(start, stop), plan.clock.first + stop + plan.clock.grid.steps(plan.delay)
-    past = Plan.training(span.clock, span.covariates, plan.horizon, plan.delay, origin)
-    return replace(past, quantiles=plan.quantiles)
+    return replace(span.training_rows(origin), quantiles=plan.quantiles)

@@ -7,12 +7,11 @@ from typing import Any, Literal
 import numpy as np
 
 from dkernel.errors import suggest
+from dkernel.forecasting.evaluation.held_out import rolling_folds, squared_error
 from dkernel.forecasting.kinds import kind_class
-from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
+from dkernel.forecasting.kinds.base import Fit, Kind, Rng, State, TooFewReadings, Values, check_above, listed
 from dkernel.forecasting.kinds.direct import Scaling, unpack
-from dkernel.forecasting.kinds.keys import Values, check_above, listed
 from dkernel.forecasting.plan import Plan
-from dkernel.forecasting.rolling import rolling_folds, squared_error
 from dkernel.models.adaptive import check_adaptation
 from dkernel.models.validation import check_choice
 from dkernel.solvers.adaptation import Directions, Rule
@@ -58,12 +57,7 @@ class Adaptive(Kind):
         return super().memory_days + 28 + _WINDOW_DAYS
 
     def fit(
-        self,
-        load: np.ndarray,
-        plan: Plan,
-        rng: np.random.Generator,
-        shared: State | None = None,
-        tuned: dict[str, Any] | None = None,
+        self, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None, tuned: State | None = None
     ) -> Fit:
         base, steps, search = self._base(), listed(self.step), {}
         fit = base.fit(load, plan, rng, None, tuned)
@@ -93,7 +87,7 @@ class Adaptive(Kind):
 
         past = scaling.features(load, history)
         inputs = past.X.clip(*state["bounds"])
-        residuals = (load[history.target] - scaling.mean) / scaling.std - past.usual - model(inputs)
+        residuals = (load[history.target] - scaling.mean) / scaling.std - past.baseline - model(inputs)
         usable = np.flatnonzero(np.isfinite(residuals))
         rules = [Rule(self.update, step, self.forgetting, directions.mean_square(model.centres)) for step in steps]
         cutoffs, counts = np.unique(plan.cutoff, return_counts=True)
@@ -132,7 +126,7 @@ def _state(fit: Fit, plan: Plan) -> State:
 
 def _history(plan: Plan, usual_origin: int, window: int) -> Plan:
     """The rows to adapt on. Laid out as in training, their errors are those of real forecasts."""
-    whole = Plan.training(plan.clock, plan.covariates, plan.horizon, plan.delay, usual_origin)
+    whole = plan.training_rows(usual_origin)
     return whole.only((whole.target >= plan.cutoff.min() - window) & (whole.target < plan.cutoff.max()))
 
 

@@ -1,18 +1,27 @@
-"""What a kind of model must do for every workflow to run it."""
+"""The interface of a kind of model, and the checks of its keys."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 
-from dkernel.forecasting.lookback import MEMORY_DAYS
+from dkernel.forecasting.features.lookback import MEMORY_DAYS
 from dkernel.forecasting.plan import Plan
+from dkernel.kernels import Kernel
+from dkernel.kernels.spec import from_spec
 from dkernel.timegrid import Grid
+
+if TYPE_CHECKING:
+    from dkernel.forecasting.kinds.direct import DirectModel
+
+Rng = np.random.Generator
 
 State = dict[str, Any]
 """A fitted model as plain data: numeric arrays and JSON values, in dicts and lists to any depth."""
+Values = float | tuple[float, ...]
+"""One value, or a list of them to search."""
 
 
 class TooFewReadings(Exception):
@@ -56,10 +65,29 @@ class Kind(ABC):
     has_quantiles : bool
         Whether `predict` gives the median and `predict_quantiles` the rest. The quantiles of
         other kinds are learnt from their errors.
+    is_direct : bool
+        Whether it learns and forecasts row by row, so that any subset of a plan's rows can train it.
+    searched : tuple of str
+        The keys besides ``C`` whose lists of values are a grid to search.
+    schedule : dict
+        The ``window`` and ``refit`` that suit it in a comparison, where the user gives none.
     """
 
     transform: Literal["none", "log", "asinh"] = "none"
     has_quantiles: ClassVar[bool] = False
+    is_direct: ClassVar[bool] = False
+    searched: ClassVar[tuple[str, ...]] = ()
+    schedule: ClassVar[dict[str, str]] = {}
+
+    @property
+    def search_ranges(self) -> dict[str, tuple[float, float]]:
+        """The span of each key that it searches continuously. `dkernel tune` searches these if given no space."""
+        return {}
+
+    @property
+    def cv_folds(self) -> str | None:
+        """The folds of its own search, if it has `cross_validate`."""
+        return None
 
     @property
     def memory_days(self) -> int:
@@ -69,12 +97,7 @@ class Kind(ABC):
 
     @abstractmethod
     def fit(
-        self,
-        load: np.ndarray,
-        plan: Plan,
-        rng: np.random.Generator,
-        shared: State | None = None,
-        tuned: dict[str, Any] | None = None,
+        self, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None, tuned: State | None = None
     ) -> Fit:
         """Fit one series on a training plan. Given an earlier fit's `tuned`, skip the search."""
 
@@ -86,17 +109,25 @@ class Kind(ABC):
         """From a kind that `has_quantiles`: shape (n_levels, n_rows), rising with the level."""
         raise NotImplementedError
 
-    def refit(
-        self, previous: Fit, load: np.ndarray, plan: Plan, rng: np.random.Generator, shared: State | None = None
-    ) -> Fit:
+    def refit(self, previous: Fit, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None) -> Fit:
         """Bring a fit up to date with a window that has moved on, keeping its hyper-parameters."""
         return self.fit(load, plan, rng, shared, previous.tuned)
+
+    def cross_validate(
+        self, load: np.ndarray, plan: Plan, rng: Rng, folds: Any, n_folds: int, share: float
+    ) -> np.ndarray:
+        """From a kind with `cv_folds`: the MSE on the latest `share` of the rows, of shape (n_Cs, n_folds)."""
+        raise NotImplementedError
+
+    def direct_model(self, state: State) -> "DirectModel | None":
+        """The model as a function of a row's `Features`, if that is all that `predict` evaluates."""
+        return None
 
     def n_parts(self, grid: Grid) -> int:
         """Into how many tasks a fit can be split, so that a few series still fill a cluster."""
         return 1
 
-    def fit_part(self, part: int, load: np.ndarray, plan: Plan, rng: np.random.Generator) -> State:
+    def fit_part(self, part: int, load: np.ndarray, plan: Plan, rng: Rng) -> State:
         """Tune and fit one of `n_parts`. Its `rng` is spawned from the one that `fit` would get."""
         raise NotImplementedError
 
@@ -108,10 +139,35 @@ class Kind(ABC):
         """How many meters `fit_shared` wants a sample of, and the rows of each. No meters, no sharing."""
         return 0, 0
 
-    def sample(self, load: np.ndarray, plan: Plan, n_rows: int, rng: np.random.Generator) -> State:
+    def sample(self, load: np.ndarray, plan: Plan, n_rows: int, rng: Rng) -> State:
         """One meter's contribution to `fit_shared`."""
         raise NotImplementedError
 
-    def fit_shared(self, samples: Sequence[State], rng: np.random.Generator) -> State | None:
-        """What the meters of a fleet learn together; it is passed to `fit` and `predict` as `shared`."""
+    def fit_shared(self, samples: Sequence[State], rng: Rng) -> State | None:
+        """The fleet's global model, which is passed to `fit` and `predict` as `shared`."""
         raise NotImplementedError
+
+
+def listed(values: Any) -> list[Any]:
+    """One value or several, as a list."""
+    return list(values) if isinstance(values, tuple | list) else [values]
+
+
+def check_above(kind: Kind, **floors: float) -> None:
+    """Raise unless each of these fields is None, or one or more finite numbers above its floor."""
+    for name, floor in floors.items():
+        given = getattr(kind, name)
+        values = np.asarray(listed(given))
+        is_numeric = values.size and values.dtype.kind in "iuf"
+        if given is not None and not (is_numeric and (np.isfinite(values) & (values > floor)).all()):
+            raise ValueError(f"{name} must be above {floor}, got {given!r}.")
+
+
+def checked_kernel(spec: str | dict[str, Any]) -> Kernel:
+    """The kernel of a job, once it has been seen to work."""
+    kernel = from_spec(spec)
+    try:
+        kernel(np.ones((1, 1)))
+    except TypeError:
+        raise ValueError(f"The parameters of a kernel must be numbers, got {spec!r}.") from None
+    return kernel

@@ -1,15 +1,15 @@
-"""What the kinds that regress on `Features` share: scaling, training rows and saved expansions."""
+"""For the direct kinds, which regress on `Features`: scaling, training rows and saved expansions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from dkernel.forecasting.features import FeatureBuilder, Features
-from dkernel.forecasting.kinds.base import State, TooFewReadings
+from dkernel.forecasting.features.direct import FeatureBuilder, Features
+from dkernel.forecasting.features.series import covariate_moments, moments
+from dkernel.forecasting.kinds.base import Rng, State, TooFewReadings
 from dkernel.forecasting.plan import Plan
-from dkernel.forecasting.series import covariate_moments, moments
 from dkernel.kernels.spec import from_spec, to_spec
 from dkernel.solvers.nystroem import Expansion
 
@@ -35,8 +35,8 @@ class Scaling:
         return plan.derived(FeatureBuilder)((load - self.mean) / self.std, -self.mean / self.std, self.covariates)
 
     def restore(self, departure: np.ndarray, features: Features) -> np.ndarray:
-        """The load that a predicted departure from the usual stands for."""
-        return (departure + features.usual) * self.std + self.mean
+        """The load that a predicted departure from the baseline load stands for."""
+        return (departure + features.baseline) * self.std + self.mean
 
 
 @dataclass(frozen=True)
@@ -45,10 +45,9 @@ class Rows:
 
     Attributes
     ----------
-    names : list of str
     X : ndarray of shape (n_rows, n_features)
     y : ndarray of shape (n_rows,)
-        The standardised departure from the usual load.
+        The standardised departure from the baseline load.
     weights : ndarray of shape (n_rows,)
         Lower where the load has been erratic, since such a row says less about its mean.
     index : ndarray of shape (n_rows,)
@@ -71,7 +70,7 @@ class Rows:
         if len(index) <= fewest_days * plan.clock.grid.slots:
             raise TooFewReadings
         features = scaling.features(load, plan)
-        y = (load[plan.target[index]] - scaling.mean) / scaling.std - features.usual[index]
+        y = (load[plan.target[index]] - scaling.mean) / scaling.std - features.baseline[index]
         weights = (features.spread[index] + 0.05).astype(np.float64) ** -0.75
         X, mean = features.X.T.take(index, axis=1).T, float(weights.mean())
         return cls(features.names, X, y, weights / mean, index, mean)
@@ -87,11 +86,21 @@ class Rows:
         """Some of the rows."""
         return replace(self, X=self.X[rows], y=self.y[rows], weights=self.weights[rows], index=self.index[rows])
 
-    def sample(self, count: int, plan: Plan, rng: np.random.Generator) -> State:
+    def sample(self, count: int, plan: Plan, rng: Rng) -> State:
         """At most `count` random rows, as plain data for a model of the whole fleet."""
         rows = self.only(np.sort(rng.choice(len(self.y), min(count, len(self.y)), replace=False)))
         columns = {"X": rows.X, "y": rows.y, "weights": rows.weights, "position": plan.target[rows.index]}
         return {name: values.astype(np.float32) for name, values in columns.items()}
+
+
+class DirectModel(NamedTuple):
+    """A kernel expansion on `Features` held within `bounds`, in units of `std`; a `share` may be `hourly`."""
+
+    expansion: Expansion
+    bounds: np.ndarray
+    std: float
+    share: float = 0.0
+    hourly: np.ndarray | None = None
 
 
 def learnable(load: np.ndarray, plan: Plan) -> np.ndarray:

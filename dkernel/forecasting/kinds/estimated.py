@@ -1,19 +1,28 @@
-"""What the kinds that fit one kernel estimator for each meter share: the search, and the direct strategy."""
+"""Base classes of the kinds that fit one kernel estimator a meter: the grid search, and the direct strategy."""
 
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from itertools import product
-from typing import Any, ClassVar, Literal, Self, get_args, get_origin
+from typing import Any, Literal, Self, get_args, get_origin
 
 import numpy as np
 
-from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
-from dkernel.forecasting.kinds.direct import Rows, Scaling, input_bounds, pack, unpack
-from dkernel.forecasting.kinds.keys import Values, check_above, checked_kernel, listed
+from dkernel.forecasting.evaluation.held_out import over_folds, rolling_folds, squared_error
+from dkernel.forecasting.kinds.base import (
+    Fit,
+    Kind,
+    Rng,
+    State,
+    TooFewReadings,
+    Values,
+    check_above,
+    checked_kernel,
+    listed,
+)
+from dkernel.forecasting.kinds.direct import DirectModel, Rows, Scaling, input_bounds, pack, unpack
 from dkernel.forecasting.plan import Plan
-from dkernel.forecasting.rolling import over_folds, rolling_folds, squared_error
 from dkernel.kernels import Kernel
 from dkernel.kernels.spec import from_spec
 from dkernel.models.base import Finish, KernelRegressor
@@ -61,8 +70,6 @@ class Estimated(Kind):
         Score held-out blocks of rows as `GramSearchCV` does, or real forecasts from `rolling_folds`.
     """
 
-    searched: ClassVar[tuple[str, ...]] = ()
-
     C: Values = 1.0
     max_rows: int | None = None
     n_folds: int = 10
@@ -83,12 +90,7 @@ class Estimated(Kind):
         """The regression at the first value of each searched field."""
 
     def fit(
-        self,
-        load: np.ndarray,
-        plan: Plan,
-        rng: np.random.Generator,
-        shared: State | None = None,
-        tuned: dict[str, Any] | None = None,
+        self, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None, tuned: State | None = None
     ) -> Fit:
         prepared, seed = self._prepare(load, plan), int(rng.integers(2**31))
         points, search, finish = self.points(*self.searched, "C"), {}, None
@@ -103,16 +105,20 @@ class Estimated(Kind):
         middle = {name: values[(len(values) - 1) // 2] for name in points[0] if (values := listed(getattr(self, name)))}
         tuned = {name: (tuned or {}).get(name, value) for name, value in middle.items()}
         problem = self.at(tuned)._problem(prepared, seed)
-        fitted = (
-            finish(tuned["C"])
-            if finish
-            else problem.estimator.set_params(C=tuned["C"])._fit(*problem.rows(self.max_rows))
-        )
+        C, estimator = tuned["C"], problem.estimator
+        fitted = finish(C) if finish else estimator.set_params(C=C)._fit(*problem.rows(self.max_rows))
         return Fit(problem.state(fitted), tuned, search)
 
-    def errors(self, load: np.ndarray, plan: Plan, rng: np.random.Generator, share: float = 1.0) -> np.ndarray:
-        """The search's mean squared errors, on the latest `share` of the rows: (n_points, n_Cs, n_folds)."""
-        return self._search(load, plan, int(rng.integers(2**31)), share=share)[0]
+    @property
+    def cv_folds(self) -> str | None:
+        return self.folds if self.transform == "none" else None  # Its errors would not be in the load's unit.
+
+    def cross_validate(
+        self, load: np.ndarray, plan: Plan, rng: Rng, folds: Any, n_folds: int, share: float
+    ) -> np.ndarray:
+        return replace(self, folds=folds, n_folds=n_folds)._search(load, plan, int(rng.integers(2**31)), share=share)[
+            0
+        ][0]
 
     def points(self, *names: str) -> list[dict[str, Any]]:
         """Every combination of the values of these fields."""
@@ -156,6 +162,7 @@ class DirectKernel(Estimated):
     `lengthscale` multiplies the kernel's own, which is 1 unless its description says otherwise.
     """
 
+    is_direct = True
     searched = ("lengthscale",)
 
     kernel: str | dict[str, Any] = "RBF"
@@ -187,3 +194,6 @@ class DirectKernel(Estimated):
         scaling = Scaling(**state["scaling"])
         features = scaling.features(load, plan)
         return scaling.restore(unpack(state["model"])(features.X.clip(*state["bounds"])), features)
+
+    def direct_model(self, state: State) -> DirectModel:
+        return DirectModel(unpack(state["model"]), state["bounds"], state["scaling"]["std"])

@@ -1,11 +1,12 @@
-"""The exact and the reduced support vector regressors, one for each meter."""
+"""The Fixed-Size, exact and reduced support vector regressors, one for each meter."""
 
 from dataclasses import dataclass
 from typing import Literal
 
+from dkernel.forecasting.kinds.base import Values, check_above
 from dkernel.forecasting.kinds.estimated import DirectKernel, Folds
-from dkernel.forecasting.kinds.keys import Values, check_above
 from dkernel.kernels import Kernel, Linear
+from dkernel.models.fixed_size import FixedSizeLSSVR
 from dkernel.models.lssvr import LSSVR
 from dkernel.models.reduced import ReducedLSSVR
 from dkernel.models.svr import SVR
@@ -69,6 +70,30 @@ class Reduced(DirectKernel):
             n_support=self.n_support,
             selection=self.selection,
             n_candidates=self.n_candidates,
+            linear=self.linear,
+            linear_penalty=1.0,
+            random_state=seed,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedSize(DirectKernel):
+    """``kind = "fixed_size"``."""
+
+    C: Values = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e3)
+    n_landmarks: int = 256
+    landmarks: Literal["random", "entropy", "cholesky"] = "random"
+    linear: bool = True
+
+    def __post_init__(self) -> None:
+        check_above(self, n_landmarks=0)
+        super().__post_init__()
+
+    def _estimator(self, kernel: Kernel, seed: int) -> FixedSizeLSSVR:
+        return FixedSizeLSSVR(
+            kernel,
+            n_landmarks=self.n_landmarks,
+            landmarks=self.landmarks,
             linear=self.linear,
             linear_penalty=1.0,
             random_state=seed,

@@ -5,13 +5,12 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from dkernel.forecasting.held_out import trainable
-from dkernel.forecasting.kinds.base import State, TooFewReadings
+from dkernel.forecasting.evaluation.held_out import trainable
+from dkernel.forecasting.features.lagged import exogenous, filled, lag_sources
+from dkernel.forecasting.kinds.base import State, TooFewReadings, Values, check_above, checked_kernel, listed
 from dkernel.forecasting.kinds.direct import Scaling, input_bounds, pack, unpack
 from dkernel.forecasting.kinds.estimated import Estimated, Folds, Problem
-from dkernel.forecasting.kinds.keys import Values, check_above, checked_kernel, listed
 from dkernel.forecasting.kinds.lssvr import EXACT_ROWS
-from dkernel.forecasting.lagged import exogenous, filled, lag_sources
 from dkernel.forecasting.plan import Plan
 from dkernel.kernels import Subset
 from dkernel.kernels.spec import from_spec

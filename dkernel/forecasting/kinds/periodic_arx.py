@@ -1,13 +1,11 @@
 """Espinoza's periodic ARX model: a linear equation for each slot of the day, run forward from the cutoff."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from dkernel.forecasting.kinds.base import Fit, Kind, State
-from dkernel.forecasting.kinds.keys import Values, check_above, listed
-from dkernel.forecasting.periodic import Design, Inputs, filled, slot_means
+from dkernel.forecasting.features.periodic_arx import Design, Inputs, filled, slot_means
+from dkernel.forecasting.kinds.base import Fit, Kind, Rng, State, Values, check_above, listed
 from dkernel.forecasting.plan import Plan
 from dkernel.solvers.periodic import LAG_DAYS, Periodic
 
@@ -39,12 +37,7 @@ class PeriodicARX(Kind):
         return 14  # Two days of lags, and earlier days to stand in for their gaps.
 
     def fit(
-        self,
-        load: np.ndarray,
-        plan: Plan,
-        rng: np.random.Generator,
-        shared: State | None = None,
-        tuned: dict[str, Any] | None = None,
+        self, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None, tuned: State | None = None
     ) -> Fit:
         inputs = Inputs.of(plan, self.temperature, self.heating_below, self.cooling_above)
         design, table = Design(plan, inputs), plan.clock.by_day(load)

@@ -5,20 +5,28 @@ look smaller than they will be. So one model learns the shape, and the levels ar
 cross-validated errors, each divided by the size that a log-linear model expects of it.
 """
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 from scipy.special import logit
 
-from dkernel.forecasting.features import Features
-from dkernel.forecasting.held_out import trainable
-from dkernel.forecasting.kinds.base import Fit, Kind, State, TooFewReadings
+from dkernel.forecasting.evaluation.held_out import trainable
+from dkernel.forecasting.features.direct import Features
+from dkernel.forecasting.features.quantile import seasonal_inputs, with_peaks
+from dkernel.forecasting.kinds.base import (
+    Fit,
+    Kind,
+    Rng,
+    State,
+    TooFewReadings,
+    Values,
+    check_above,
+    checked_kernel,
+    listed,
+)
 from dkernel.forecasting.kinds.direct import Rows, Scaling, input_bounds, pack, unpack
-from dkernel.forecasting.kinds.keys import Values, check_above, checked_kernel, listed
-from dkernel.forecasting.peaks import with_peaks
 from dkernel.forecasting.plan import Plan
-from dkernel.forecasting.seasonal import seasonal_inputs
 from dkernel.kernels import Kernel
 from dkernel.kernels.spec import from_spec, to_spec
 from dkernel.solvers.cross_validation import block_grams, fold_errors, fold_solutions
@@ -51,12 +59,10 @@ class Quantile(Kind):
     inputs : {"recent", "calendar"}
         The recent readings, the calendar and the covariates; or the last two alone, for horizons
         at which the recent readings say little.
-    kernel : str or dict
     lengthscale : float or tuple of float
         In units of the typical distance of a row from the mean.
     C : float or tuple of float
         Of the centre.
-    n_landmarks : int
     """
 
     inputs: Literal["recent", "calendar"] = "recent"
@@ -64,19 +70,15 @@ class Quantile(Kind):
     lengthscale: Values = (1.0, 2.0)
     C: Values = (1e-2, 1e-1, 1.0, 1e1, 1e2)
     n_landmarks: int = 384
-    has_quantiles: ClassVar[bool] = True
+    has_quantiles = True
+    is_direct = True
 
     def __post_init__(self) -> None:
         checked_kernel(self.kernel)
         check_above(self, lengthscale=0, C=0, n_landmarks=0)
 
     def fit(
-        self,
-        load: np.ndarray,
-        plan: Plan,
-        rng: np.random.Generator,
-        shared: State | None = None,
-        tuned: dict[str, Any] | None = None,
+        self, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None, tuned: State | None = None
     ) -> Fit:
         scaling, last_day = _Scaling.of(load, plan), int(plan.clock.dates[-1].astype(np.int64))
         rows = (
@@ -119,22 +121,20 @@ class Quantile(Kind):
         scaling = _Scaling(**state["scaling"])
         if self.inputs == "recent":
             features = scaling.features(load, plan)
-            X, usual = features.X, features.usual
+            X, baseline = features.X, features.baseline
         else:
-            X, usual = seasonal_inputs(plan, scaling.covariates, state["last_day"])[1], np.zeros(len(plan))
+            X, baseline = seasonal_inputs(plan, scaling.covariates, state["last_day"])[1], np.zeros(len(plan))
         X = (X / state["scale"]).clip(*state["bounds"])
         errors = state["errors"]
         curves = QuantileCurves(**errors["curves"] | {"kernel": from_spec(errors["curves"]["kernel"])})
         log_size = errors["size"][:-1] @ _size_inputs(X, errors["moments"]) + errors["size"][-1]
         offsets = _at_levels(curves(X), levels) * np.exp(log_size.clip(*errors["bounds"])) * errors["unit"]
-        return (offsets + unpack(state["centre"])(X) + usual) * scaling.std + scaling.mean
+        return (offsets + unpack(state["centre"])(X) + baseline) * scaling.std + scaling.mean
 
     def _kernel(self, lengthscale: float) -> Kernel:
         return from_spec(self.kernel).rescaled(lengthscale)
 
-    def _fit_errors(
-        self, X: np.ndarray, errors: np.ndarray, landmarks: np.ndarray, plan: Plan, rng: np.random.Generator
-    ) -> State:
+    def _fit_errors(self, X: np.ndarray, errors: np.ndarray, landmarks: np.ndarray, plan: Plan, rng: Rng) -> State:
         rows = np.sort(rng.choice(len(X), min(len(X), _ERROR_ROWS), replace=False))
         per_day = max(plan.clock.grid.slots * len(rows) / len(X), 1)
         X, unit = X[rows], float(abs(errors).mean()) + 1e-9
@@ -167,7 +167,7 @@ def _size_inputs(X: np.ndarray, moments: np.ndarray) -> np.ndarray:
 def _calendar_rows(load: np.ndarray, plan: Plan, scaling: Scaling, last_day: int) -> Rows:
     """Every `trainable` position is a row, even those that no origin of the plan reaches."""
     positions = np.arange(len(load))
-    whole = Plan(plan.clock, plan.covariates, plan.horizon, plan.delay, positions, positions)
+    whole = replace(plan, origin=positions, target=positions)
     names, X = seasonal_inputs(whole, scaling.covariates, last_day)
     index = np.flatnonzero(trainable(plan) & ~np.isnan(load + X.sum(axis=1)))
     if len(index) < max(_FEWEST_DAYS * plan.clock.grid.slots, _FOLDS):

@@ -1,25 +1,19 @@
 """Kinds with nothing to fit."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from dkernel.forecasting.baselines import baseline_forecasts
-from dkernel.forecasting.kinds.base import Fit, Kind, State
+from dkernel.forecasting.evaluation.baselines import baseline_forecasts
+from dkernel.forecasting.fallback import recent_profile
+from dkernel.forecasting.kinds.base import Fit, Kind, Rng, State
 from dkernel.forecasting.plan import Plan
-from dkernel.forecasting.profile import recent_profile
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Unfitted(Kind):
     def fit(
-        self,
-        load: np.ndarray,
-        plan: Plan,
-        rng: np.random.Generator,
-        shared: State | None = None,
-        tuned: dict[str, Any] | None = None,
+        self, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None, tuned: State | None = None
     ) -> Fit:
         return Fit({})
 

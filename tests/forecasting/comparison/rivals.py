@@ -9,9 +9,9 @@ import pytest
 
 from dkernel import InputError
 from dkernel.forecasting.comparison import METHODS, method_class
+from dkernel.job.schema import Job
 from dkernel.timegrid import Grid
-from dkernel.workflows.contenders import contenders
-from dkernel.workflows.job import Job
+from dkernel.workflows.backtest.contenders import contenders
 from tests.helpers import make_plans
 
 # Eight readings a day. The clocks go back on the second day of the test, and shift every stamp by an hour.

@@ -10,8 +10,8 @@ from sklearn.neighbors import KNeighborsRegressor
 
 from dkernel import InputError
 from dkernel.forecasting.comparison import METHODS, libraries
-from dkernel.forecasting.comparison.gaps import filled
 from dkernel.forecasting.comparison.inputs import GROUPS
+from dkernel.forecasting.comparison.selection import filled
 from dkernel.forecasting.kinds.direct import Rows, Scaling, input_bounds
 from tests.forecasting.comparison.rivals import INDEX, N_TRAIN, model, need, planted, run
 from tests.helpers import make_plans

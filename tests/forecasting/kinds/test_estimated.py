@@ -3,11 +3,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dkernel import InputError, load_job
-from dkernel.forecasting.baselines import baseline_forecasts
+from dkernel.forecasting.evaluation.baselines import baseline_forecasts
+from dkernel.forecasting.evaluation.held_out import rolling_folds
+from dkernel.forecasting.evaluation.metrics import rmse
+from dkernel.forecasting.features.lagged import lag_sources
 from dkernel.forecasting.kinds import kind_class
-from dkernel.forecasting.lagged import lag_sources
-from dkernel.forecasting.metrics import rmse
-from dkernel.forecasting.rolling import rolling_folds
 from dkernel.forecasting.synthetic import generate_fleet
 from dkernel.store.bundle import read_bundle, write_bundle
 from tests.helpers import make_job, make_plans

@@ -7,16 +7,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.svm import SVR
 
 from dkernel import InputError, backtest, forecast, load_job, nightly, train
-from dkernel.forecasting.baselines import baseline_forecasts
+from dkernel.engine.model_io import read_models
+from dkernel.forecasting.evaluation.baselines import baseline_forecasts
+from dkernel.forecasting.evaluation.metrics import skill
+from dkernel.forecasting.features.online import lag_vectors
+from dkernel.forecasting.fit_series import meter_rng
 from dkernel.forecasting.kinds.direct import Scaling
-from dkernel.forecasting.kinds.online_inputs import lag_vectors
-from dkernel.forecasting.kinds.online_svr import Online
-from dkernel.forecasting.metrics import skill
-from dkernel.forecasting.seeds import meter_rng
+from dkernel.forecasting.kinds.online_svr.kind import Online
 from dkernel.forecasting.synthetic import generate_fleet
 from dkernel.store.bundle import read_bundle, write_bundle
 from dkernel.store.versions import Versions
-from dkernel.workflows.model_bundles import read_models
 from tests.helpers import make_job, make_plans, make_store
 
 # Hourly readings of a business. The clocks go back on day 87.

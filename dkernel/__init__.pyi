@@ -1,0 +1,34 @@
+from . import kernels as kernels
+from . import metrics as metrics
+from . import plots as plots
+from .errors import InputError as InputError
+from .errors import RunError as RunError
+from .job.schema import load_job as load_job
+from .models.adaptive import AdaptiveRegressor as AdaptiveRegressor
+from .models.fixed_size import FixedSizeLSSVR as FixedSizeLSSVR
+from .models.lssvr import LSSVR as LSSVR
+from .models.narx import NARX as NARX
+from .models.online_svr import OnlineSVR as OnlineSVR
+from .models.quantile import KernelQuantileRegressor as KernelQuantileRegressor
+from .models.reduced import ReducedLSSVR as ReducedLSSVR
+from .models.svr import SVR as SVR
+from .models.toy import make_toy_load as make_toy_load
+from .store.dataset import open_store as open_store
+from .tuning.gram_search import GramSearchCV as GramSearchCV
+from .workflows.backtest.command import backtest as backtest
+from .workflows.demo import demo as demo
+from .workflows.export import export as export
+from .workflows.forecast import forecast as forecast
+from .workflows.ingest.command import ingest as ingest
+from .workflows.inspect import inspect as inspect
+from .workflows.nightly.command import nightly as nightly
+from .workflows.profiles.command import profiles as profiles
+from .workflows.report.command import report as report
+from .workflows.response.command import response as response
+from .workflows.rollback import rollback as rollback
+from .workflows.status import status as status
+from .workflows.submit import submit as submit
+from .workflows.train import train as train
+from .workflows.tune.command import tune as tune
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Clustering daily profiles, and choosing representative meters."""

@@ -1,0 +1,1 @@
+"""The response of load to a covariate."""

@@ -1,0 +1,161 @@
+"""The response of one series: a model, its sampled moves and their correction, put together."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dkernel.analysis.response import effects, steering
+from dkernel.analysis.response.correction import Correction, Terms
+from dkernel.analysis.response.counterfactual import CrossFit, PastDays, shifted
+from dkernel.analysis.response.effects import Columns
+from dkernel.analysis.response.normalising import normalised_load
+from dkernel.analysis.response.sampling import Sample, levels_of, onto_levels, sample_events, sample_rows
+from dkernel.errors import describe
+from dkernel.forecasting.fit_series import training_load
+from dkernel.forecasting.kinds.base import Kind, Rng, TooFewReadings
+from dkernel.forecasting.plan import Plan
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """The changes of a covariate to simulate for every series.
+
+    Attributes
+    ----------
+    origin : int
+        A tick. Days start at its time of day.
+    duration : int
+        The steps for which a change lasts.
+    bounds : tuple of float
+        The values between which the variable may be set.
+    """
+
+    kind: Kind
+    origin: int
+    variable: str
+    changes: np.ndarray
+    duration: int
+    samples: int
+    normalise: bool = False
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+
+@dataclass(frozen=True)
+class SeriesResponse:
+    """One series' response. `tables` has its columns of each output, by the output's name."""
+
+    status: str
+    error: str | None = None
+    samples: int = 0
+    detectable: bool = False
+    rebound: float = np.nan
+    tables: dict[str, Columns] = field(default_factory=dict)
+
+
+def study(
+    experiment: Experiment,
+    load: np.ndarray,
+    plan: Plan,
+    rng: Rng,
+    ahead: Plan | None = None,
+    wanted: np.ndarray | None = None,
+) -> SeriesResponse:
+    """Estimate the response of one series over a day-ahead training plan, or say why not.
+
+    A forecasting plan `ahead` adds the flexibility, and a `wanted` change at each of its rows the signal.
+    """
+    usable, unfit = training_load(load, plan)
+    if unfit:
+        return SeriesResponse(unfit)
+    try:
+        with np.errstate(over="raise"):
+            model = CrossFit.of(experiment.kind, usable, plan.derived(PastDays, experiment.origin), rng)
+            return _estimate(experiment, model, rng, ahead, wanted)
+    except TooFewReadings:
+        return SeriesResponse("short")
+    except Exception as error:  # Whatever went wrong with this series must not stop the rest.
+        return SeriesResponse("failed", describe(error))
+
+
+def draw(experiment: Experiment, model: CrossFit, rng: Rng) -> list[Sample]:
+    """The Monte Carlo samples of each change. Events of the experiment's duration tile each day."""
+    plan, name = model.days.plan, experiment.variable
+    values, age = plan.covariates[name][model.target], _age(experiment, plan)
+    events, levels = np.cumsum(age == 0) - 1, levels_of(plan.covariates[name])
+
+    if move := model.row_moves(name, age[model.index]):
+
+        def move_rows(rows: np.ndarray, change: float) -> np.ndarray:
+            return move(rows, onto_levels(values[rows], np.full(len(rows), change), levels, rng.random(len(rows))))
+
+        return sample_rows(move_rows, values, experiment.changes, experiment.samples, rng)
+
+    def move_events(changes: np.ndarray) -> np.ndarray:
+        shift, by_row = np.zeros(len(plan.clock)), np.append(changes, 0)[np.minimum(events, len(changes))]
+        draws = rng.random(events[-1] + 1)[events]
+        shift[plan.target] = onto_levels(plan.covariates[name][plan.target], by_row, levels, draws)
+        return model.moves(name, shift)
+
+    return sample_events(move_events, values, events[model.index], experiment.changes, experiment.samples, rng)
+
+
+def _age(experiment: Experiment, plan: Plan) -> np.ndarray:
+    return (plan.target - plan.origin) % experiment.duration
+
+
+def _estimate(
+    experiment: Experiment, model: CrossFit, rng: Rng, ahead: Plan | None, wanted: np.ndarray | None
+) -> SeriesResponse:
+    plan, name, target, lead = model.days.plan, experiment.variable, model.target, model.lead
+    clock, series = plan.clock, plan.covariates[name]
+    terms = Terms.of(series, clock.grid.slots)
+    earlier = terms.lags(series, target, clock.grid.slots) - terms.lags(series, target, lead)
+    correction = Correction.fit(
+        model.load[target] - model.forecast,
+        terms.columns(series, target, lead),
+        np.hstack([model.history(name), earlier]),
+        clock.profile_cells[target],
+        model.days.day[model.index],
+    )
+    samples, age = draw(experiment, model, rng), _age(experiment, plan)[model.index]
+    curve, detectable = effects.curve(samples, experiment.changes, series[target], age, terms, correction)
+    event = np.nanstd(series) * (np.arange(clock.grid.slots) < experiment.duration)
+    leads = effects.by_lead(lambda shift: model.moves(name, shift), series, target, lead, event, terms, correction, rng)
+    hours = np.arange(1, len(event) + 1) * 24 / len(event)
+    tables = {"effects": {"change": experiment.changes} | curve, "leads": {"hours": hours, "change": event} | leads}
+    if experiment.normalise:
+        days = clock.dates.astype(float)[clock.day] + clock.slot / clock.grid.slots
+        normalised = normalised_load(model.load, series, days, clock.day_off()[clock.day], rng)
+        tables["normalised"] = {"load": model.load, "normalised": normalised}
+    if ahead is not None:
+        tables |= _steer(experiment, model, terms, correction, ahead, wanted)
+    rebound = effects.rebound(leads["effect"], event) if detectable else np.nan
+    return SeriesResponse("fitted", None, sum(len(sample.rows) for sample in samples), detectable, rebound, tables)
+
+
+def _steer(
+    experiment: Experiment, model: CrossFit, terms: Terms, correction: Correction, plan: Plan, wanted: np.ndarray | None
+) -> dict[str, Columns]:
+    """The flexibility over the rows of a forecasting plan, and the signal if a change is wanted."""
+    name, lead = experiment.variable, plan.target - plan.origin
+    positions = np.arange(len(plan.clock)) + plan.clock.first - model.days.plan.clock.first
+    load = np.where((positions >= 0) & (positions < len(model.load)), model.load.take(positions, mode="clip"), np.nan)
+    planned = plan.covariates[name][plan.target]
+
+    def corrected(plan: Plan) -> np.ndarray:
+        columns = terms.columns(plan.covariates[name], plan.target, lead)
+        return model.ahead(load, plan) + columns @ correction.coefficients
+
+    before = corrected(plan)
+
+    def respond(path: np.ndarray) -> np.ndarray:
+        shift = np.zeros(len(plan.clock))
+        shift[plan.target] = path - planned
+        return corrected(shifted(plan, name, shift)) - before
+
+    down, up = steering.flexibility(respond, planned, experiment.bounds, experiment.duration)
+    tables = {"flexibility": {"down": down, "up": up}}
+    if wanted is not None:
+        path = steering.best_signal(respond, planned, experiment.bounds, wanted)
+        tables["signal"] = {"planned": planned, "signal": path, "wanted": wanted, "expected": respond(path)}
+    return tables

@@ -1,0 +1,1 @@
+"""Fitting and forecasting a whole fleet: batches, windows, tasks, groups and resuming."""

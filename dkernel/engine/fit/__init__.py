@@ -1,0 +1,1 @@
+"""Fitting a fleet into a model version."""

@@ -1,0 +1,109 @@
+"""Fitting a fleet into a model version. `train` publishes the result, and `backtest` only uses it."""
+
+from collections import Counter, defaultdict
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from dkernel.cluster.runner import Runner
+from dkernel.engine.crash_guard import CrashGuard
+from dkernel.engine.fit.nightly import Retraining
+from dkernel.engine.fit.tasks import FitStage, fit_groups, fit_meters, fit_part, fit_samples, sample_meters
+from dkernel.engine.fleet import Fleet
+from dkernel.engine.groups import GroupSums
+from dkernel.engine.runs import package_versions
+from dkernel.engine.window import Window
+from dkernel.forecasting.fit_series import meter_hash
+from dkernel.store.arrays import digest
+from dkernel.store.atomic import duplicate
+from dkernel.store.bundle import read_bundle
+from dkernel.store.manifest import CHUNK_METERS
+from dkernel.store.versions import GlobalModel, Meters, Record, Version
+
+_MOST_PART_TASKS = 2000  # With more, the batches fill a cluster by themselves.
+
+
+def fit_fleet(
+    fleet: Fleet, window: Window, work: Path, runner: Runner, retraining: Retraining | None = None
+) -> Version:
+    """Fit every meter and group. Bundles that an interrupted run left in `work` are not made again.
+
+    With `retraining`, start from an earlier version.
+    """
+    job, meters = fleet.job, fleet.store.meters
+    stage = FitStage(
+        kind=job.kind, window=window, seed=job.seed, work=work, guard=CrashGuard.new(work), retraining=retraining
+    )
+    if retraining and retraining.shared:
+        shared = retraining.shared
+        if shared.name:
+            duplicate(retraining.previous / shared.name, stage.model / shared.name)
+    else:
+        # The held-out readings must not reach a candidate through what it shares.
+        name = _fit_global_model(fleet, replace(stage, window=retraining.fitting) if retraining else stage, runner)
+        shared = GlobalModel(name, window.stop, len(meters))
+    size = fleet.batch_size(len(meters), light=bool(retraining and retraining.shared))
+    batches = fleet.batches(size)
+    # Parts are searches, on the readings as they are.
+    n_parts = stage.kind.n_parts(fleet.grid) if stage.kind.transform == "none" and not retraining else 1
+    n_parts = n_parts if n_parts > 1 and len(batches) * n_parts <= _MOST_PART_TASKS else 0
+    stage.run(runner, "fit parts", fit_part, [(batch, part) for batch in batches for part in range(n_parts)])
+    stage.run(runner, "fit meters", fit_meters, batches, shared.name, n_parts)
+
+    sums, statuses, failures = GroupSums(fleet.groups, len(meters)), Counter[str](), dict[str, str]()
+    profiles, n_profiles = np.zeros((2, fleet.grid.slots)), 0
+    outcomes = defaultdict[str, list[str]](list)
+    for batch in batches:
+        summary = read_bundle(work / f"summary-{batch.number}")
+        sums.add(batch, summary["weights"], series=summary["series"])
+        statuses.update(summary["statuses"])
+        failures |= summary["failures"]
+        for meter, outcome in zip(batch.ids, summary["outcomes"], strict=True):
+            outcomes[outcome].append(meter)
+        profiles, n_profiles = profiles + summary["profiles"], n_profiles + summary["n_profiles"]
+
+    parts = sums.write_loads(work, fleet.batch_size(len(fleet.groups.names)), meters)
+    stage.run(runner, "fit groups", fit_groups, range(len(parts)))
+
+    record = Record(
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        packages=package_versions(),
+        seed=job.seed,
+        content=fleet.content,
+        job=job.model_dump(mode="json"),
+        grid=fleet.grid,
+        first=window.first,
+        stop=window.stop,
+        origin=window.origins[0],
+        meters=Meters(len(meters), digest(meters), size),
+        groups={name: number for number, part in enumerate(parts) for name in part},
+        statuses=dict(statuses),
+        failures=failures,
+        fleet_profile=(profiles / max(n_profiles, 1)).tolist(),
+        shared=shared,
+        outcomes={outcome: len(names) for outcome, names in outcomes.items()},
+        kept=outcomes.get("kept", []),
+        drifted=outcomes.get("drifted", []),
+        parent=retraining.previous.name if retraining else None,
+        feature_version=window.feature_version,
+        settings=job.settings,
+    )
+    return Version.seal(stage.model, record)
+
+
+def _fit_global_model(fleet: Fleet, stage: FitStage, runner: Runner) -> str | None:
+    """Fit the global model on a sample of meters that their ids decide. Returns its bundle's name."""
+    meters, window = fleet.store.meters, stage.window
+    n_meters, n_rows = stage.kind.sample_sizes(len(meters), window.stop - window.first)
+    if not n_meters:
+        return None
+    chosen = set(sorted(meters, key=meter_hash)[:n_meters])
+    items = []
+    for loads in fleet.store.slices(max(CHUNK_METERS, len(meters) // n_meters * fleet.batch_size(n_meters))):
+        if rows := {meter: row for row, meter in enumerate(fleet.store.ids(loads)) if meter in chosen}:
+            items.append((stage.work / f"samples-{loads.rows.start}", loads, rows))
+    stage.run(runner, "sample the fleet", sample_meters, items, n_rows)
+    return runner.run("fit the fleet", partial(fit_samples, stage), [[path for path, _, _ in items]])[0]

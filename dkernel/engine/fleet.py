@@ -1,0 +1,118 @@
+"""A job's view of a store: its batches of meters, and its groups."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dkernel.errors import InputError, listing, suggest
+from dkernel.forecasting import features
+from dkernel.forecasting.reconciliation import Groups
+from dkernel.job.schema import Job
+from dkernel.store.arrays import digest
+from dkernel.store.manifest import TILE_METERS
+from dkernel.store.reader import Store
+from dkernel.store.tiles import LoadSlice
+from dkernel.store.versions import Version
+from dkernel.timegrid import Span
+
+MOST_CELLS = 2**24
+"""The readings that a task should hold at once, where there is a choice: 134 MB."""
+
+_FEWEST_BATCHES, _MOST_BATCHES = 12, 2048
+_USUAL_BATCH = 64
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The meters of one task, and the groups that they count towards."""
+
+    number: int
+    ids: list[str]
+    loads: LoadSlice
+    groups: np.ndarray
+    members: np.ndarray
+
+
+class Fleet:
+    """A store, by default the job's own, checked against the job. An `ArrayStore` serves as well."""
+
+    def __init__(self, job: Job, store: Store | None = None, feature_version: int | None = None) -> None:
+        self.job = job
+        self.store = store or Store(job.store)
+        self.feature_version = feature_version or features.FEATURE_VERSION
+        self.grid = self.store.grid
+        for name in job.data.covariates:
+            self.store.covariate(name, 0, 0)
+        if job.forecast.horizon.seconds % self.grid.step:
+            raise InputError(
+                f"forecast.horizon is {job.forecast.horizon}; make it a whole number of the store's "
+                f"{Span(self.grid.step)} steps."
+            )
+        if taken := set(self.groups.names).intersection(self.store.meters):
+            raise InputError(
+                f"The store has a meter called {listing(taken)}, and the job asks for a group of that name. "
+                "Drop the group from [data], or rename the meter."
+            )
+
+    @cached_property
+    def groups(self) -> Groups:
+        """The groups that the job asks for."""
+        attributes, meters = self.store.attributes, self.store.meters
+        for name in self.job.data.group_by:
+            if name not in attributes:
+                raise InputError(
+                    f"data.group_by: the store has no meter attribute {name!r}. {suggest(name, attributes)} "
+                    "Add attributes with `dkernel ingest FILE --store PATH --as meters`."
+                )
+        values = {n: attributes[n].reindex(meters).fillna("").tolist() for n in self.job.data.group_by}
+        return Groups.of(len(meters), values, self.job.data.total)
+
+    @cached_property
+    def content(self) -> str:
+        """A digest of all that the store holds. Its arrays are named for their content."""
+        return digest(asdict(self.store.manifest))
+
+    def batch_size(self, count: int, *, light: bool = False) -> int:
+        """A power of two, so that batches align with chunks. It does not depend on the cluster.
+
+        Each batch costs a task and a few files. So `light` work, such as refits, goes in larger
+        batches, and so does a fleet that has enough of them for any cluster.
+        """
+        length = min(self.grid.steps(self.job.data.window), self.store.stop - self.store.first)
+        wanted = min(TILE_METERS if light else count // _MOST_BATCHES, TILE_METERS, MOST_CELLS // max(length, 1))
+        size = min(count // _FEWEST_BATCHES, max(wanted, _USUAL_BATCH))
+        return self.job.batch_size or 1 << max(size.bit_length() - 1, 0)
+
+    def batches(self, size: int) -> list[Batch]:
+        """All meters in batches of `size`."""
+        return [
+            Batch(number, self.store.ids(loads), loads, *self.groups.touching(loads.rows))
+            for number, loads in enumerate(self.store.slices(size))
+        ]
+
+    def origin(self, when: str | None, name: str = "--origin") -> int:
+        """The tick of the time `when`; by default, the end of the readings."""
+        tick = self.store.stop if when is None else self.grid.tick(when, name)
+        if self.cutoff(tick) <= self.store.first:
+            raise InputError(
+                f"No reading has arrived by {self.grid.time(tick).isoformat()}: the first is at "
+                f"{self.grid.time(self.store.first).isoformat()}. Choose a later {name}, or a shorter delay."
+            )
+        return tick
+
+    def cutoff(self, origin: int) -> int:
+        """The tick of the first reading that has not arrived by `origin`."""
+        return origin - self.grid.steps(self.job.forecast.delay)
+
+    def excess_failures(self, version: Version, failures: Mapping[str, str]) -> str | None:
+        """What to tell the user if more meters have failed than the job allows. Groups do not count."""
+        groups, count, allowed = set(self.groups.names), len(self.store.meters), self.job.data.max_failed
+        failed = [name for name in failures if name not in groups]
+        if len(failed) <= allowed * count:
+            return None
+        return (
+            f"{len(failed):,} of {count:,} meters failed in version {version.name}, and data.max_failed allows "
+            f"{allowed:.0%}. `dkernel status` lists them. The first is {failed[0]!r}: {failures[failed[0]]}"
+        )

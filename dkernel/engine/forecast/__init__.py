@@ -1,0 +1,1 @@
+"""Forecasting a fleet from a model version."""

@@ -1,0 +1,47 @@
+"""Adding up what each batch of meters contributes to its groups."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dkernel.engine.fleet import Batch
+from dkernel.forecasting.reconciliation import Groups, group_loads
+from dkernel.store.arrays import digest
+from dkernel.store.bundle import write_bundle
+
+
+class GroupSums:
+    """Running sums by group, of arrays whose second-last axis is a batch's groups."""
+
+    def __init__(self, groups: Groups, n_meters: int) -> None:
+        self.groups = groups
+        self.weights = np.zeros(n_meters)
+        self.totals: dict[str, np.ndarray] = {}
+
+    def add(self, batch: Batch, weights: np.ndarray | None = None, **shares: np.ndarray) -> None:
+        """Add a batch's shares, each under its name, and note its meters' weights."""
+        if weights is not None:
+            self.weights[batch.loads.rows.start : batch.loads.rows.stop] = weights
+        for name, share in shares.items():
+            if name not in self.totals:
+                self.totals[name] = np.zeros((*share.shape[:-2], len(self.groups.names), share.shape[-1]))
+            self.totals[name][..., batch.groups, :] += share
+
+    def loads(self) -> np.ndarray:
+        """Each group's series, from the shares added as ``series``."""
+        return group_loads(self.totals["series"], self.groups.members @ self.weights)
+
+    def members(self, meters: list[str]) -> list[str]:
+        """For each group, a digest of the meters in its series. A model fits only the same ones."""
+        by_group = self.groups.members.tocsr()
+        rows = np.split(by_group.indices, by_group.indptr[1:-1])[: len(self.groups.names)]
+        return [digest(sorted(meters[i] for i in row[self.weights[row] > 0])) for row in rows]
+
+    def write_loads(self, work: Path, size: int, meters: list[str]) -> list[list[str]]:
+        """Write the groups' names, series and member digests, `size` to a bundle, and return each bundle's names."""
+        columns: dict[str, Any] = {"names": self.groups.names, "loads": self.loads(), "members": self.members(meters)}
+        parts = [slice(start, start + size) for start in range(0, len(self.groups.names), size)]
+        for number, part in enumerate(parts):
+            write_bundle(work / f"group-loads-{number}", {key: values[part] for key, values in columns.items()})
+        return [self.groups.names[part] for part in parts]

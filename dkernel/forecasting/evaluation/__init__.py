@@ -1,0 +1,1 @@
+"""Metrics, baselines, out-of-sample forecasts and tests of significance."""

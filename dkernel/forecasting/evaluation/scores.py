@@ -1,0 +1,95 @@
+"""Scoring a backtest's series, and testing one backtest against another."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dkernel.errors import InputError, suggest
+from dkernel.forecasting.blocks import Block, quantile_column
+from dkernel.forecasting.evaluation import metrics
+from dkernel.forecasting.evaluation.baselines import BASELINES
+
+_LOSSES = ("squared", "absolute", "pinball")
+
+
+def score_block(block: Block, levels: Sequence[float] = ()) -> pd.DataFrame:
+    """The rows of `BacktestResult.scores` for a block with quantiles at `levels`."""
+    assert block.scored is not None
+    rows, quantiles = [], scored_quantiles(block, levels)
+    losses = metrics.row_losses(block.scored[0], block.scored[1], quantiles)
+    for i, (actual, forecast, *baselines) in enumerate(block.scored.swapaxes(0, 1)):
+        mae, rmse = metrics.known_mean(losses["absolute"][i]), metrics.known_mean(losses["squared"][i]) ** 0.5
+        skills = (metrics.skill(actual, forecast, baseline) for baseline in baselines)
+        row = {
+            "level": "group" if block.is_groups else "meter",
+            "readings": np.count_nonzero(~np.isnan(actual)),
+            "mae": mae,
+            "rmse": rmse,
+            "mase": metrics.ratio(mae, block.naive_error[i]),
+            "mape": metrics.mape(actual, forecast),
+            "rmsse": metrics.ratio(rmse, block.naive_rmse[i]),
+            "rmspe": metrics.rmspe(actual, forecast),
+            **{f"skill_{name}": skill for name, skill in zip(BASELINES, skills, strict=True)},
+        }
+        if levels:
+            row["pinball"] = metrics.known_mean(losses["pinball"][i])
+            row |= _quantile_scores(actual, np.column_stack([values[i] for values in quantiles.values()]), levels)
+        rows.append(row)
+    return pd.DataFrame(rows, pd.Index(block.names, name="meter"))
+
+
+def scored_quantiles(block: Block, levels: Sequence[float]) -> dict[float, np.ndarray]:
+    """By level, the quantiles that go with the scored actuals."""
+    assert block.scored is not None
+    # A group is scored without the meters that have a gap, so its quantiles lose their forecasts too.
+    left_out = block.columns["forecast"] - block.scored[1]
+    return {level: block.columns[quantile_column(level)] - left_out for level in levels}
+
+
+def _quantile_scores(actual: np.ndarray, quantiles: np.ndarray, levels: Sequence[float]) -> dict[str, float]:
+    scores = {
+        "crps": metrics.crps(actual, quantiles, levels),
+        "pit_distance": metrics.pit_distance(metrics.pit(actual, quantiles, levels)),
+    }
+    for low, high in np.argwhere(np.triu(abs(np.add.outer(levels, levels) - 1) < 1e-9, 1)):
+        size, ends = f"{100 * (levels[high] - levels[low]):g}", (quantiles[:, low], quantiles[:, high])
+        scores[f"coverage_{size}"] = metrics.coverage(actual, *ends)
+        scores[f"winkler_{size}"] = metrics.winkler(actual, *ends, 2 * levels[low])
+    return scores
+
+
+def shared_quantiles(table: pd.DataFrame, other: pd.DataFrame) -> dict[str, float]:
+    """The level of each quantile column that both tables have."""
+    return metrics.quantile_columns(table.columns.intersection(other.columns))
+
+
+def error_memory(origins: Any, ends: Any) -> int:
+    """Over how many origins losses may be correlated: while horizons overlap, or the cube root of their count.
+
+    `ends` has the last time that each origin forecasts.
+    """
+    overlap = int((origins.searchsorted(ends, "right") - np.arange(len(ends))).max())
+    return max(overlap, round(len(ends) ** (1 / 3)))
+
+
+def compare_tables(table: pd.DataFrame, other: pd.DataFrame, loss: str) -> pd.DataFrame:
+    """See `BacktestResult.compare`. The errors from one origin go together, so the test is on their mean loss."""
+    if loss not in _LOSSES:
+        raise InputError(f"There is no loss {loss!r}. {suggest(loss, _LOSSES)}")
+    columns, keys = shared_quantiles(table, other), ["meter", "origin", "time"]
+    if loss == "pinball" and not columns:
+        raise InputError("The two backtests have no quantile in common. Give both the same forecast.quantiles.")
+
+    def losses(rows: pd.DataFrame, name: str) -> pd.DataFrame:
+        return rows[keys].assign(**{name: metrics.table_losses(rows, rows["actual"], columns)[loss]}).dropna()
+
+    both = losses(table, "loss").merge(losses(other, "other_loss"), on=keys)
+    if both.empty:
+        raise InputError("The two backtests share no scored row. Give both the same store and [backtest] table.")
+    ends = both.groupby("origin")["time"].max()
+    horizon = error_memory(ends.index, ends)
+    by_origin = both.groupby(["meter", "origin"])[["loss", "other_loss"]].mean().groupby("meter")
+    tests = {name: metrics.diebold_mariano(rows["loss"], rows["other_loss"], horizon) for name, rows in by_origin}
+    return both.groupby("meter")[["loss", "other_loss"]].mean().join(pd.DataFrame(list(tests.values()), list(tests)))

@@ -1,0 +1,7 @@
+"""The inputs of the models.
+
+Saved models depend on these definitions, and on `intervals.scale_features`. To change one, raise
+`FEATURE_VERSION` and keep the old code for plans whose `feature_version` is lower.
+"""
+
+FEATURE_VERSION = 1

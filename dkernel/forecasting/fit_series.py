@@ -1,0 +1,176 @@
+"""Fitting one series, or recording why it has no model; and the global model that series share."""
+
+import hashlib
+import logging
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dkernel.errors import describe
+from dkernel.forecasting.evaluation.held_out import held_out_forecasts, since
+from dkernel.forecasting.evaluation.metrics import naive_error, naive_rmse
+from dkernel.forecasting.fallback import is_stale, mean_profile
+from dkernel.forecasting.intervals.calibration import Calibration
+from dkernel.forecasting.intervals.fallback import profile_scatter
+from dkernel.forecasting.kinds.base import Fit, Kind, Rng, State, TooFewReadings
+from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.quality import flagged
+from dkernel.forecasting.transform import Transform
+
+logger = logging.getLogger(__name__)
+
+FEWEST_DAYS = 7
+"""A meter with fewer days' worth of readings gets no model of its own."""
+
+
+@dataclass(frozen=True)
+class MeterModel:
+    """One series' saved model.
+
+    Attributes
+    ----------
+    status : {"fitted", "new", "short", "flat", "failed"}
+    error : str or None
+        Why the fit failed.
+    profile : ndarray of shape (2, slots) or None
+        See `mean_profile`.
+    weight : float
+        The series' standard deviation if it is fitted and not stale, else 0. Only meters with a
+        weight make up the series that their groups' models are fitted on.
+    naive_error, naive_rmse : float
+        The scales of its MASE and its RMSSE.
+    stop : int
+        The tick at which the readings that it was fitted on end.
+    shared : str or None
+        The name of the shared state that `state` goes with.
+    state, tuned, search
+        See `Fit`.
+    transform, calibration : dict
+        The fields of its `Transform` and its `Calibration`; empty if it has none.
+    scatter : ndarray of shape (3,) or None
+        See `profile_scatter`.
+    """
+
+    status: str = "new"
+    error: str | None = None
+    profile: np.ndarray | None = None
+    weight: float = 0.0
+    naive_error: float = np.nan
+    stop: int = 0
+    shared: str | None = None
+    state: State | None = None
+    tuned: dict[str, Any] = field(default_factory=dict)
+    search: dict[str, list[Any]] = field(default_factory=dict)
+    naive_rmse: float = np.nan
+    transform: dict[str, Any] = field(default_factory=dict)
+    calibration: dict[str, Any] = field(default_factory=dict)
+    scatter: np.ndarray | None = None
+
+
+def training_load(load: np.ndarray, plan: Plan) -> tuple[np.ndarray, str | None]:
+    """The readings to fit on, and the status of a series that no model should be fitted to."""
+    fewest, readings = FEWEST_DAYS * plan.clock.grid.slots, load[~np.isnan(load)]
+    if len(readings) < fewest:
+        return load, "short" if len(readings) else "new"
+    usable = np.where(flagged(load, plan.clock.grid), np.nan, load)
+    is_flat = readings.min() == readings.max() or np.count_nonzero(~np.isnan(usable)) < fewest
+    return usable, "flat" if is_flat else None
+
+
+def fit_series(
+    kind: Kind,
+    load: np.ndarray,
+    plan: Plan,
+    rng: Rng,
+    shared: dict[str, State],
+    *,
+    previous: MeterModel | None = None,
+    parts: Sequence[State] = (),
+) -> MeterModel:
+    """Fit one series, or record why not.
+
+    `shared` holds at most one state, under its name. Given a `previous` model that was fitted with
+    that state, refit it instead of searching; given the `parts` of a split fit, join them.
+    """
+    usable, reason = training_load(load, plan)
+    stop = plan.clock.first + len(plan.clock)
+    profile = mean_profile(load, plan)
+    scatter = profile_scatter(load, profile, plan.clock) if plan.quantiles and profile is not None else None
+    model = MeterModel(
+        profile=profile, naive_error=naive_error(load), naive_rmse=naive_rmse(load), stop=stop, scatter=scatter
+    )
+    if reason:
+        return replace(model, status=reason)
+    name, state = next(iter(shared.items()), (None, None))
+    try:
+        with np.errstate(over="raise"):
+            if previous is not None and previous.state is not None:
+                transform = Transform(**previous.transform)
+                series = transform.forward(usable)
+                fit = kind.refit(Fit(previous.state, previous.tuned, previous.search), series, plan, rng, state)
+            else:
+                transform = Transform.of(kind.transform, usable)
+                series = transform.forward(usable)
+                # Parts are fitted on the readings as they are.
+                is_split = parts and transform == Transform()
+                fit = kind.join(parts, series, plan) if is_split else kind.fit(series, plan, rng, state)
+    except TooFewReadings:
+        return replace(model, status="short")
+    except Exception as error:  # Whatever went wrong with this meter must not stop the rest.
+        return replace(model, status="failed", error=describe(error))
+    weight = 0.0 if is_stale(load, plan.clock.grid) else float(np.nanstd(usable))
+    if transform != Transform():
+        model = replace(model, transform=vars(transform))
+    # The mean of a transformed series needs its distribution too.
+    if (plan.quantiles or model.transform) and not kind.has_quantiles:
+        model = replace(model, calibration=_calibrate(kind, fit, series, plan, rng, state, previous))
+    return replace(
+        model, status="fitted", weight=weight, shared=name, state=fit.state, tuned=fit.tuned, search=fit.search
+    )
+
+
+def _calibrate(
+    kind: Kind, fit: Fit, series: np.ndarray, plan: Plan, rng: Rng, shared: State | None, previous: MeterModel | None
+) -> dict[str, Any]:
+    """Update the previous calibration with its model's errors on the new readings, or else learn one."""
+    try:
+        with np.errstate(all="ignore"):
+            if previous is None or previous.state is None or not previous.calibration:
+                return vars(Calibration.fit(series, *held_out_forecasts(kind, fit, series, plan, rng, shared)))
+            new = plan.derived(since, max(previous.stop - plan.clock.first, 1))
+            if not len(new):
+                return previous.calibration
+            forecast = kind.predict(previous.state, series, new, shared)
+            return vars(Calibration(**previous.calibration).updated(series, forecast, new))
+    except TooFewReadings:
+        pass
+    except Exception as error:  # The point forecast is sound, and gets fallback quantiles.
+        logger.warning("A series' quantiles could not be calibrated: %s: %s", type(error).__name__, error)
+    return {}
+
+
+def pooled_sample(kind: Kind, load: np.ndarray, plan: Plan, n_rows: int, rng: Rng) -> State | None:
+    """One meter's training rows for the global model, or None if it has too few readings."""
+    usable, unfit = training_load(load, plan)
+    with suppress(TooFewReadings):
+        return None if unfit else kind.sample(Transform.of(kind.transform, usable).forward(usable), plan, n_rows, rng)
+    return None
+
+
+def fit_global(kind: Kind, samples: Iterable[State | None], seed: int) -> State | None:
+    """The global model of some meters' `pooled_sample`, if the kind can fit one to so many."""
+    usable = [sample for sample in samples if sample is not None]
+    return kind.fit_shared(usable, np.random.default_rng(seed)) if usable else None
+
+
+def meter_rng(seed: int, meter: str) -> Rng:
+    """Random numbers that depend on the seed and the id alone, whatever the batch or the worker."""
+    return np.random.default_rng([seed, meter_hash(meter)])
+
+
+def meter_hash(meter: str) -> int:
+    """A number below 2⁶⁴ that is the same for this id in every process."""
+    return int.from_bytes(hashlib.sha256(meter.encode()).digest()[:8])

@@ -1,0 +1,136 @@
+"""How the default kind chooses a basis and a penalty for a set of rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from dkernel.forecasting.kinds.direct import Rows
+from dkernel.kernels import Kernel, RationalQuadratic
+from dkernel.solvers.cross_validation import block_grams, fold_errors, fold_solutions
+from dkernel.solvers.nystroem import Basis
+
+CS = (1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2)
+FEW_LANDMARKS, SOME_LANDMARKS = 64, 192
+
+_WORTH_SOME = 0.04  # the fall in validation MSE that the smallest model must reach for the next to be tried
+_WIDER = (1.4, 2.0)
+_EDGES = np.array([0, 0.4, 0.6, 0.8, 1])  # The last three fifths of the rows are held out in turn.
+_LINEAR_PENALTY = 5.0
+
+# Relative lengthscales. The load's inputs are all in its standard deviations, and are left so.
+_WIDTHS = (
+    dict.fromkeys(("day_sin", "day_cos"), 0.6)
+    | dict.fromkeys(("week_sin", "week_cos", "half_day_sin", "half_day_cos"), 2.0)
+    | dict.fromkeys(("after_day_off", "before_day_off", "near_holiday"), 2.0)
+)
+_COVARIATE_WIDTHS = dict.fromkeys(("now", "hours", "day"), 0.6)
+# One meter has too few rows to bend in all of these directions too.
+_ONLY_LINEAR = (
+    *("before_last", "week", "low", "median", "high", "slope", "latest", "last_at_cutoff", "weekday_at_cutoff"),
+    *("near_baseline", "near_last", "near_weekday", "near_fast", "wide_baseline", "wide_last", "wide_weekday"),
+    *("residual_lasting", "residual_before", "residual_2days", "share_3h", "share_day"),
+)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One basis, cross-validated along C."""
+
+    basis: Basis
+    gram: np.ndarray
+    Cs: np.ndarray
+    errors: np.ndarray
+    folds: list[tuple[slice, np.ndarray]]
+
+    @classmethod
+    def run(cls, basis: Basis, rows: Rows, Cs: Sequence[float] = CS) -> Self:
+        """Forward-chaining folds, because a model that has seen the later weeks looks safer than it is."""
+        edges = (_EDGES * len(rows.y)).astype(int)
+        grams = block_grams(basis, rows.X, rows.y, rows.weights, edges)
+        solutions = fold_solutions(basis, grams, Cs, forward=True)
+        shares = np.add.reduceat(rows.weights, edges[1:-1])
+        errors = np.average(fold_errors(grams, solutions), axis=0, weights=shares)
+        folds = [(slice(edges[block], edges[block + 1]), fit) for block, fit in solutions.items()]
+        return cls(basis, sum(grams[1:], grams[0]), np.array(Cs), errors, folds)
+
+    def held_out_errors(self, rows: Rows) -> np.ndarray:
+        """Each row's error in the fold that held it out, at the C nearest the chosen one; else NaN."""
+        nearest, errors = abs(np.log(self.Cs / self.best_C)).argmin(), np.full(len(rows.y), np.nan)
+        for block, fit in self.folds:
+            errors[block] = rows.y[block] - self.basis.expansion(fit[:, nearest])(rows.X[block])
+        return errors
+
+    @property
+    def best_C(self) -> float:
+        """The centre of the near-best values of C, which is steadier than the very best."""
+        support = np.exp(-(self.errors - self.errors.min()) / (0.003 * self.errors.min() + 1e-30))
+        return float(np.exp(np.average(np.log(self.Cs), weights=support)))
+
+
+Trials = dict[tuple[int, float], Trial]
+"""By the count of landmarks and the lengthscale."""
+
+
+def search(rows: Rows, landmarks: np.ndarray, worth_all: float) -> Trials:
+    """Try ever larger models; the one on all of `landmarks` if the others lower the MSE by the share `worth_all`."""
+    trials: Trials = {}
+    held_out = slice(int(_EDGES[1] * len(rows.y)), None)
+    error_without = np.average(rows.y[held_out] ** 2, weights=rows.weights[held_out])
+
+    def attempt(count: int, lengthscale: float) -> None:
+        Cs = [trials[best_of(trials)].best_C * factor for factor in (0.5, 2, 8)] if trials else CS
+        trials[count, lengthscale] = Trial.run(meter_basis(rows, landmarks[:count], lengthscale), rows, Cs)
+
+    def has_removed(share: float) -> bool:
+        return bool(trials[best_of(trials)].errors.min() < (1 - share) * error_without)
+
+    attempt(FEW_LANDMARKS, 1.0)
+    if has_removed(_WORTH_SOME):
+        attempt(SOME_LANDMARKS, 1.0)
+    if has_removed(worth_all):
+        for lengthscale in _WIDER:
+            attempt(SOME_LANDMARKS, lengthscale)
+        attempt(len(landmarks), best_of(trials)[1])
+    return trials
+
+
+def best_of(trials: Trials) -> tuple[int, float]:
+    """The key of the trial with the least error."""
+    return min(trials, key=lambda key: trials[key].errors.min())
+
+
+def search_table(trials: Trials, std: float) -> dict[str, list[Any]]:
+    """See `Fit.search`. The rows' target is in units of `std`."""
+    points = [
+        (*key, float(C), float(np.sqrt(error) * std))
+        for key, trial in trials.items()
+        for C, error in zip(trial.Cs, trial.errors, strict=True)
+    ]
+    return dict(zip(("n_landmarks", "lengthscale", "C", "rmse"), map(list, zip(*points, strict=True)), strict=True))
+
+
+def meter_basis(rows: Rows, landmarks: np.ndarray, lengthscale: float) -> Basis:
+    """The basis of one series' model."""
+    return basis_on(scaled_kernel(rows, lengthscale, _ONLY_LINEAR), landmarks)
+
+
+def basis_on(kernel: Kernel, landmarks: np.ndarray) -> Basis:
+    """The kernel's columns, and a linear part over all inputs."""
+    linear = range(landmarks.shape[1])
+    return Basis.build(kernel, landmarks, linear=linear, linear_penalty=_LINEAR_PENALTY, dtype=np.float32)
+
+
+def scaled_kernel(rows: Rows, lengthscale: float, left_out: tuple[str, ...] = ()) -> Kernel:
+    """`lengthscale` is in units of the typical distance of a row from the mean."""
+    n_covariates = sum(name.endswith(":now") for name in rows.names)
+
+    def width(name: str) -> float:
+        if ":" in name:  # Together the covariates weigh as one.
+            return _COVARIATE_WIDTHS.get(name.rpartition(":")[2], 1.0) * np.sqrt(n_covariates)
+        return np.inf if name in left_out else _WIDTHS.get(name, 1.0)
+
+    widths = np.array([width(name) for name in rows.names])
+    radius = np.sqrt((rows.X[:: 1 + len(rows.y) // 2000].var(axis=0) / widths**2).sum())
+    return RationalQuadratic(widths * lengthscale * radius)

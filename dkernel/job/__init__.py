@@ -1,0 +1,1 @@
+"""The job file's schema: a module for each of its tables."""

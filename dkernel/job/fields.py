@@ -1,0 +1,39 @@
+"""The base class of a job file's tables, and the types of their values."""
+
+from datetime import date, datetime
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, PlainSerializer, PlainValidator
+
+from dkernel.timegrid import Span
+
+
+def _span(value: Any) -> Span:
+    return value if isinstance(value, Span) else Span.parse(value)
+
+
+def _span_or_never(value: Any) -> Span | None:
+    return None if value in (None, "never") else _positive(_span(value))
+
+
+def _positive(span: Span) -> Span:
+    if not span.seconds:
+        raise ValueError("must be longer than zero.")
+    return span
+
+
+def _moment(value: Any) -> str | None:
+    return value.isoformat() if isinstance(value, date | datetime) else value and str(value)
+
+
+Duration = Annotated[Span, PlainValidator(_span), PlainSerializer(str)]
+Length = Annotated[Duration, AfterValidator(_positive)]
+LengthOrNever = Annotated[Span | None, PlainValidator(_span_or_never), PlainSerializer(lambda s: str(s or "never"))]
+Moment = Annotated[str | None, PlainValidator(_moment)]
+Names = Annotated[tuple[str, ...], AfterValidator(lambda names: tuple(dict.fromkeys(names)))]
+
+
+class Section(BaseModel):
+    """A table of a job file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)

@@ -1,0 +1,75 @@
+"""The tables ``[forecast]`` and ``[backtest]``."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from dkernel.job.fields import Duration, Length, LengthOrNever, Moment, Names, Section
+from dkernel.timegrid import DAY, Span
+
+_MOST_DAYS = {"horizon": 92, "delay": 14, "shift": 30}
+
+
+def _within_reach(span: Span, info: ValidationInfo) -> Span:
+    most = _MOST_DAYS[str(info.field_name)]
+    if span.seconds > most * DAY:
+        raise ValueError(f"can be at most {most}d, got {span}.")
+    return span
+
+
+class Scenarios(Section):
+    """``[forecast.scenarios]``: scenario paths of the covariates where there is no forecast of them."""
+
+    years: int = Field(default=0, ge=0, le=100)
+    shift: Duration = Span(3 * DAY, local=True)
+    blend: Duration = Span(DAY, local=True)
+    file: Path | None = None
+    covariates: Names = ()
+    after: Duration = Span(0)
+
+    _shift_within_reach = field_validator("shift")(_within_reach)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.years and self.file:
+            raise ValueError("give either years or file, not both.")
+        if not (self.years or self.file) and dict(self) != {k: f.default for k, f in type(self).model_fields.items()}:
+            raise ValueError('say where they come from: add years = 10, or file = "scenarios.csv".')
+        return self
+
+
+class Forecast(Section):
+    """``[forecast]``: what is forecast from each origin."""
+
+    horizon: Length = Span(DAY, local=True)
+    delay: Duration = Span(0)
+    quantiles: tuple[float, ...] = ()
+    scenarios: Scenarios = Scenarios()
+
+    _spans_within_reach = field_validator("horizon", "delay")(_within_reach)
+
+    @field_validator("quantiles")
+    @classmethod
+    def _ordered_levels(cls, quantiles: tuple[float, ...]) -> tuple[float, ...]:
+        for level in quantiles:
+            if not 0.001 <= level <= 0.999:
+                raise ValueError(f"each must be from 0.001 to 0.999, as in [0.1, 0.5, 0.9]; got {level:g}.")
+        return tuple(sorted(set(quantiles)))
+
+
+class Backtest(Section):
+    """``[backtest]``: the origins, how often to train again, and the models to rank beside the job's."""
+
+    start: Moment = None
+    every: Length | None = None
+    refit: LengthOrNever = None
+    compare: tuple[Any, ...] = ()
+
+    @field_validator("compare")
+    @classmethod
+    def _names_and_tables(cls, entries: tuple[Any, ...]) -> tuple[Any, ...]:
+        for entry in entries:
+            if not isinstance(entry.get("kind") if isinstance(entry, dict) else entry, str):
+                raise ValueError(f'each must be a name, or a table such as {{ kind = "lightgbm" }}; got {entry!r}.')
+        return entries

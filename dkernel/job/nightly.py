@@ -1,0 +1,50 @@
+"""The table ``[nightly]``."""
+
+from pathlib import Path
+from typing import Any, Literal, get_type_hints
+
+from pydantic import Field, TypeAdapter, ValidationError, field_validator
+
+from dkernel.errors import suggest
+from dkernel.job.fields import Duration, LengthOrNever, Section
+from dkernel.readers.options import ReadOptions
+from dkernel.timegrid import DAY, Span, check_timezone
+
+
+class Nightly(Section):
+    """``[nightly]``: where new files come from, and how models are kept up to date."""
+
+    inbox: Path = Path("inbox")
+    files: tuple[dict[str, Any], ...] = ()
+    origin: Literal["readings", "today", "tomorrow"] = "readings"
+    retune_every: LengthOrNever = Span(28 * DAY, local=True)
+    refresh_every: LengthOrNever = Span(91 * DAY, local=True)
+    drift: float = Field(default=1.5, gt=1)
+    holdout: Duration = Span(DAY, local=True)
+    gate: float = Field(default=1.25, ge=1)
+    keep: int = Field(default=14, ge=2)
+    report: bool = True
+
+    @field_validator("files")
+    @classmethod
+    def _known_options(cls, rules: tuple[dict[str, Any], ...]) -> tuple[dict[str, Any], ...]:
+        """A wrong rule must stop the job, or it would have every good file set aside."""
+        for rule in rules:
+            _check_rule(rule)
+        return rules
+
+
+def _check_rule(rule: dict[str, Any]) -> None:
+    types = get_type_hints(ReadOptions)
+    types |= {"match": str, "as": types.pop("role"), "step": str}
+    if "match" not in rule:
+        raise ValueError('each rule needs a pattern of file names, such as match = "weather*.csv".')
+    for key, value in rule.items():
+        if key not in types:
+            raise ValueError(f"unknown key {key!r}. {suggest(key, types)}")
+        try:
+            TypeAdapter(types[key]).validate_python(value, strict=True)
+        except ValidationError as error:
+            raise ValueError(f"{error.errors()[0]['msg'].replace('Input', key)}, got {value!r}.") from None
+    check_timezone(rule.get("timezone", "UTC"))
+    Span.parse(rule.get("step", "1h"))

@@ -1,0 +1,113 @@
+"""Files, folders and patterns as a flat run of byte streams."""
+
+import glob
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path, PurePath
+from typing import IO, Any
+
+from dkernel.errors import InputError
+from dkernel.readers import limits
+
+_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".nem12", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
+_PACKED_SUFFIXES = (".zip", ".gz", ".bz2", ".xz")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Bytes that can be read from their start any number of times.
+
+    Attributes
+    ----------
+    label : str
+        What messages call it.
+    path : PurePath
+        Its name and folder, which may name its meter.
+    packed : int or None
+        The size of the compressed file that it comes from.
+    optional : bool
+        Whether it may be prose beside the data, like a cover sheet or a read-me file.
+    clock : str or None
+        The zone that its format prescribes.
+    """
+
+    label: str
+    path: PurePath
+    opener: Callable[[], Any]
+    packed: int | None = None
+    optional: bool = False
+    clock: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The stream."""
+        try:
+            with self.opener() as stream:
+                yield stream
+        except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise InputError(f"It cannot be read ({cause}). Check its permissions, or fetch it again.") from None
+
+    def start(self, size: int) -> bytes:
+        """The first `size` bytes."""
+        with self.open() as stream:
+            return stream.read(size)
+
+    def seekable(self) -> IO[bytes]:
+        """A stream for a format that is read out of order. The caller closes it."""
+        if self.packed is None:
+            return self.opener()
+        content = io.BytesIO()
+        with self.open() as stream:
+            while block := stream.read(2**24):
+                limits.check_unpacked(content.tell() + content.write(block), self.packed, limits.IN_MEMORY_BYTES)
+        return content
+
+    def holding(self, content: bytes, **changes: Any) -> "Source":
+        """A source like this one, with other content."""
+        return replace(self, opener=partial(io.BytesIO, content), packed=None, **changes)
+
+
+def find_files(names: Iterable[Path]) -> list[Source]:
+    """The named files, the tables under the named folders, and whatever matches the patterns."""
+    sources = []
+    for name in names:
+        pattern = str(name.expanduser())
+        matches = [name] if name.exists() else sorted(map(Path, glob.glob(pattern, recursive=True)))  # noqa: PTH207
+        if not matches:
+            raise InputError(f"{name}: There is no such file. Check the path.")
+        for match in matches:
+            inside = match.is_dir()
+            paths = [p for p in match.rglob("*") if is_table_file(p.relative_to(match))] if inside else [match]
+            if not (paths := sorted(path for path in paths if path.is_file())):
+                raise InputError(f"{match} is not a file, nor a folder with CSV, xlsx or Parquet files in it.")
+            sources += [
+                Source(str(path), path.absolute(), partial(path.open, "rb"), optional=inside and may_be_prose(path))
+                for path in paths
+            ]
+    return list({source.path: source for source in sources}.values())
+
+
+def stem(path: PurePath) -> str:
+    """The file's name without the endings that tell its format."""
+    while path.suffix.lower() in _SUFFIXES + _PACKED_SUFFIXES:
+        path = path.with_suffix("")
+    return path.name
+
+
+def is_table_file(path: PurePath) -> bool:
+    """Whether the name is that of a visible table or archive."""
+    is_hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
+    return path.suffix.lower() in _SUFFIXES + _PACKED_SUFFIXES and not is_hidden
+
+
+def may_be_prose(path: PurePath) -> bool:
+    """Whether the file may be a read-me beside the data."""
+    return path.suffix.lower() == ".txt"

@@ -1,0 +1,213 @@
+"""A table's distinct stamps as instants in UTC."""
+
+import re
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+
+from dkernel.errors import InputError
+from dkernel.readers import limits, words
+from dkernel.readers.containers.tables import Table
+from dkernel.readers.options import ReadOptions
+from dkernel.readers.time import stamps
+from dkernel.readers.time.columns import Timing
+from dkernel.readers.time.stamps import Stamps
+from dkernel.readers.time.zones import candidates, mend_offsets, number_the_day
+from dkernel.readers.words import counted
+from dkernel.timegrid import DAY, HOUR
+
+_ZONES = {"cet": "Europe/Brussels", "mez": "Europe/Berlin", "eet": "Europe/Athens", "aest": "Etc/GMT-10"}
+_CER_DAY_ZERO = date(2008, 12, 31)
+
+
+@dataclass
+class Instants:
+    """For each distinct stamp, in seconds since 1970.
+
+    Attributes
+    ----------
+    texts : list of str
+        As written, for messages.
+    wall : ndarray
+        What the clock showed; NaN for what is no time.
+    earlier, later : ndarray
+        The instants in UTC. They differ in the repeated autumn hour, and are NaN in the skipped spring one.
+    is_local : bool
+        Whether any stamp lacks an offset.
+    ends : bool
+        Whether they are the ends of their intervals.
+    step : int or None
+        The length of an interval, if the table states it.
+    direction : float
+        The share of stamps that are later than the one before them in the file.
+    """
+
+    texts: list[str]
+    wall: np.ndarray
+    earlier: np.ndarray
+    later: np.ndarray
+    is_local: bool
+    ends: bool
+    step: int | None
+    direction: float
+    note: str
+
+
+def stated_zone(table: Table, timing: Timing) -> tuple[str | None, bool]:
+    """The zone that the table names for its local times, and whether that leaves no doubt."""
+    if table.source.clock:
+        return table.source.clock, True
+    if timing.is_cer:
+        return "Europe/Dublin", False
+    text = " ".join(f"{table.names[column]} {table.units[column]}" for column in timing.columns)
+    text += " ".join(f" {v}" for key, v in table.facts.items() if words.mentions(key, ("timezone", "zeitzone", "tz")))
+    if shifted := re.search(r"(?:UTC|GMT)\s*([-+])0?(1[0-2]|\d)(?::?00)?(?![\d:])", text, re.IGNORECASE):
+        return f"Etc/GMT{-int(shifted[1] + shifted[2]):+d}", False
+    if region := re.search(r"\b(?:Africa|America|Asia|Australia|Europe|Pacific)/\w+", text):
+        return region[0], False
+    found = words.tokens(text)
+    if ("utc" in found or "gmt" in found) and "bst" not in found and not re.search(r"[-+]\d", text):
+        return "UTC", True
+    return next((zone for name, zone in _ZONES.items() if name in found), None), False
+
+
+def read_instants(
+    keys: list[list[str]], counts: np.ndarray, table: Table, timing: Timing, zone: str, options: ReadOptions
+) -> Instants:
+    """Read the distinct cells of `timing.columns`. `counts` has the number of values at each stamp."""
+    texts = [_text(key, timing) for key in keys]
+    found = stamps.parse(texts, options.dayfirst)
+    width = len(timing.slots) or 1
+    shown = [" ".join(key).strip() for key in keys for _ in range(width)]
+    found.day, found.clock, found.offset = (np.repeat(part, width) for part in (found.day, found.clock, found.offset))
+    _check_readable(shown, found.day, counts, table.titles(timing.columns))
+    ends, step = False, timing.step or found.length
+
+    if timing.slot_clocks:
+        found.clock = np.tile(np.array(timing.slot_clocks, float), len(keys))
+    elif timing.slots or timing.is_cer or (timing.period is not None and not found.clock.any()):
+        step = _add_periods(found, keys, counts, table, timing, zone, options)
+    elif not (timing.is_paired or found.length):
+        _close_days_at_midnight(found)
+        timed = found.clock[~np.isnan(found.day)]
+        has_no_midnight = (timed == DAY).any() and not (timed == 0).any()
+        ends = options.stamps == "end" if options.stamps else has_no_midnight if timing.ends is None else timing.ends
+        if ends and not (timed == DAY - 120).any():
+            found.clock[np.isin(found.clock, (DAY - 60, DAY - 1))] = DAY
+
+    wall = found.day + found.clock
+    local = np.isnan(found.offset) & ~np.isnan(wall)
+    if (
+        local.any()
+        and timing.period is None
+        and not (timing.slots or timing.is_cer or options.timezone or options.clock)
+    ):
+        _check_all_local(shown, found.offset, local)
+    if mended := mend_offsets(wall, found.offset):
+        table.notes.append(
+            f"replaced the offset of {counted(mended, 'time')} with that of the rows around: as written they conflict "
+            "with other rows, and so they fill a gap"
+        )
+    earlier, later = wall - found.offset, wall - found.offset
+    earlier[local], later[local] = candidates(wall[local], zone, ends)
+    moves = np.diff(wall[~np.isnan(wall)])
+    direction = 1.0 if timing.slots or not len(moves) else float(np.mean(moves >= 0))
+    return Instants(shown, wall, earlier, later, bool(local.any()), bool(ends), step, direction, found.note)
+
+
+def _text(key: list[str], timing: Timing) -> str:
+    """One stamp from the cells of a row's time columns."""
+    if len(key) == 1 and not timing.is_cer:
+        return key[0].strip()
+    key = [cell.strip() for cell in key]
+    if timing.is_cer:
+        return str(_CER_DAY_ZERO + timedelta(int(key[0]) // 100)) if re.fullmatch(r"\d{3,5}", key[0]) else key[0]
+    key = [cell.removesuffix(".0") for cell in key]
+    day, clock = "-".join(key[: len(timing.date)]), key[len(timing.date) : len(timing.date) + len(timing.clock)]
+    if len(clock) > 1 and clock[0].isdigit():
+        clock[:2] = [f"{clock[0]}:{clock[1]:0>2}"]
+    if clock and not any(clock):
+        return day if stamps.split(day).clock > 0 else ""
+    if clock and stamps.is_clock(clock[0]):  # A spreadsheet's dates come with a midnight of their own.
+        if stamps.is_numeric_stamp(day) and len(day) == 5:
+            day = str(date(1899, 12, 30) + timedelta(int(day)))
+        return day if (stamp := stamps.split(day)).clock > 0 else " ".join([stamp.date, *clock])
+    return " ".join([day, *clock]) if timing.period is None else day
+
+
+def _close_days_at_midnight(found: Stamps) -> None:
+    """Read 00:00 as 24:00 where each day's rows run from 00:30 to 23:30 and then to 00:00 of the same date."""
+    rows = np.flatnonzero(~np.isnan(found.day))
+    forward = np.sign(np.diff(found.clock[rows])).sum()
+    if 2 * abs(forward) > len(rows):
+        rows = rows if forward > 0 else rows[::-1]
+        day, clock = found.day[rows], found.clock[rows]
+        closes = (clock[1:] == 0) & (clock[:-1] >= DAY - HOUR) & (day[1:] == day[:-1])
+        if closes.any() and closes.sum() >= 0.9 * np.count_nonzero(clock == 0):
+            found.clock[rows[clock == 0]] = DAY
+
+
+def _check_readable(texts: list[str], day: np.ndarray, counts: np.ndarray, columns: str) -> None:
+    """Refuse values at what looks like a time and is none. Words, as in a row of totals, are passed over."""
+    low, high = (pd.Timestamp(year, 1, 1).timestamp() for year in limits.YEARS)
+    day[(day < low) | (day >= high)] = np.nan
+    for index in np.flatnonzero(np.isnan(day) & (counts > 0)):
+        text = texts[index]
+        is_bare_date = stamps.is_stamp(text) and np.isnan(stamps.split(text).clock) and "," in columns
+        if re.search(r"\d", text) and not is_bare_date and not words.mentions(text, words.TOTAL):
+            raise InputError(
+                f"{text[:60]!r} in {columns} is not a time between {limits.YEARS[0]} and {limits.YEARS[1]}. Write "
+                "times like 2024-03-01 06:30, all in one order of day and month, or give --time-column."
+            )
+
+
+def _check_all_local(texts: list[str], offset: np.ndarray, local: np.ndarray) -> None:
+    if (aware := ~np.isnan(offset)).any():
+        raise InputError(
+            f"Some times have a UTC offset ({texts[aware.argmax()]!r}) and some do not ({texts[local.argmax()]!r}). "
+            "Give the zone of the latter with --timezone."
+        )
+
+
+def _add_periods(
+    found: Stamps,
+    keys: list[list[str]],
+    counts: np.ndarray,
+    table: Table,
+    timing: Timing,
+    zone: str,
+    options: ReadOptions,
+) -> int | None:
+    """Set the clock from the number of each interval within its day, and return the step."""
+    if timing.slots:
+        numbers = np.tile(np.arange(len(timing.slots), dtype=float), len(keys))
+    else:
+        numbers = pd.to_numeric(pd.Series([key[-1].strip() for key in keys]), errors="coerce").to_numpy(
+            float, copy=True
+        )
+        numbers = numbers % 100 if timing.is_cer else numbers
+        found.day[np.isnan(numbers)] = np.nan
+        if not len(seen := numbers[~np.isnan(found.day)]):
+            return None
+        if seen.max() > 300:  # 0030 to 2400
+            found.clock = (numbers // 100 * 60 + numbers % 100) * 60
+            step = int(np.gcd.reduce(found.clock[~np.isnan(found.day)].astype(int)))
+            found.clock -= step * (options.stamps == "end" or (seen.max() == 2400 and seen.min() > 0))
+            return step
+        is_hour = timing.period is not None and words.mentions(table.names[timing.period], words.HOUR)
+        may_be_start = is_hour and seen.max() < 24 and not (options.stamps == "end" or timing.ends)
+        numbers -= not (seen.min() == 0 or (may_be_start and (seen.min() > 1 or options.stamps == "start")))
+    step = timing.step or _step_of(np.nanmax(numbers) + 1, options)
+    found.clock, found.offset = number_the_day(found.day, numbers, counts > 0, step, zone)
+    return step
+
+
+def _step_of(most: float, options: ReadOptions) -> int:
+    for step in (HOUR, 1800, 900, 600, 300):
+        if abs(most * step - DAY) <= HOUR:
+            return step
+    if options.step is None:
+        raise InputError(f"Its intervals are numbered up to {most:.0f}, which does not show their length. Give --step.")
+    return options.step

@@ -1,0 +1,186 @@
+"""Putting a file's readings into a store: on its grid, at its step, in its unit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from dkernel.errors import InputError
+from dkernel.readers import limits, units
+from dkernel.readers.options import ReadOptions
+from dkernel.readers.time import steps
+from dkernel.readers.values.series import Readings
+from dkernel.readers.words import counted
+from dkernel.store.tiles import tile_width
+from dkernel.store.writer import Writer
+from dkernel.timegrid import DAY, HOUR, Grid, Span
+
+_SHORTEST_STEP = 300
+_MOST_OFF_GRID = 0.2  # of the values; more mean that the grid is wrong
+_TILE_CELLS = 2**22
+
+
+def add_loads(writer: Writer, readings: Readings, options: ReadOptions) -> None:
+    """Write the readings, and add to their notes what was done to them."""
+    manifest = writer.manifest
+    _check_span(readings, writer)
+    seen, is_steady = steps.own_step(readings.seconds, readings.counts)
+    if readings.step and not (is_steady and seen and seen < readings.step):
+        seen, is_steady = readings.step, True
+    if manifest.grid is None:
+        writer.set_grid(_new_grid(readings, options.step or seen, seen, manifest.timezone or "UTC"))
+    grid = writer.grid
+    step = _file_step(readings, seen, is_steady, grid, options)
+    stated = [unit or options.unit for unit in readings.units]
+    manifest.unit = manifest.unit or options.unit or next(filter(None, stated), None)
+    factors = [units.factor(unit, manifest.unit, grid.step) for unit in stated]
+    above, below = np.array([factor.as_integer_ratio() for factor in factors], float).T[:, :, None]
+    if converted := sorted({str(unit) for unit, factor in zip(stated, factors, strict=True) if factor != 1}):
+        readings.notes.append(f"converted {' and '.join(converted)} to the store's {manifest.unit}")
+    parts = grid.step // step
+    sums = _summed([unit or manifest.unit for unit in stated], step, grid, readings.notes) if parts > 1 else None
+
+    ticks, keep = _on_grid(readings, step, grid)
+    rows, incomplete, count = writer.rows(readings.names), 0, 0
+    for band, values in readings.bands(keep):
+        for part, period, tile in _tiles(band, values, ticks, tile_width(grid) * parts):
+            if sums is not None:
+                tile, lost = steps.coarsen(tile, parts, sums[part], readings.ends)
+                incomplete += lost
+            elif options.step is None and (found := steps.coarser_stretch(tile, step)):
+                row, column, longer = found
+                raise InputError(
+                    f"Its step changes: {readings.names[part.start + row]!r} has a reading every {Span(longer)} from "
+                    f"{grid.time(period * tile.shape[1] + column).isoformat()}, and otherwise it is {Span(step)}. To "
+                    f"convert all, give --step {Span(longer)} and a store of that step; if those are gaps, "
+                    f"--step {Span(step)}."
+                )
+            count += writer.add_rows(rows[part], period, tile * above[part] / below[part] if converted else tile)
+    if not count:
+        raise InputError(f"None of its readings fill a whole {Span(grid.step)} interval. Give a longer stretch.")
+    if incomplete:
+        readings.notes.append(
+            f"skipped {counted(incomplete, 'value')} in {Span(grid.step)} intervals that lack some of their parts"
+        )
+        readings.skipped += incomplete
+    first, last = grid.seconds(ticks[[0, -1]] // parts)
+    if not (readings.ends or readings.step or options.stamps) and len(ticks) > grid.slots:
+        start, end = grid.wall(ticks[[0, -1]] // parts) % DAY
+        if (start, end) == (grid.step, 0):
+            readings.notes.append(
+                "it runs from one step after midnight to midnight: if times are ends, give --stamps end"
+            )
+    _summarise(readings, count, grid.step, first, last, grid.timezone, manifest.unit)
+
+
+def add_covariates(writer: Writer, readings: Readings, options: ReadOptions) -> None:
+    """Write each series as it was observed."""
+    usual = options.step or readings.step or steps.usual_gap(readings.seconds) or writer.manifest.step or HOUR
+    count = 0
+    for band, values in readings.bands(np.ones(len(readings.seconds), bool)):
+        for index, row in zip(band, values, strict=True):
+            if len(seconds := readings.seconds[known := ~np.isnan(row)]):
+                own = steps.usual_gap(seconds) if len(seconds) > 8 and not options.step else None
+                step, count = own or usual, count + len(seconds)
+                writer.add_covariate(
+                    readings.names[index], seconds - step * readings.ends, row[known], step, options.fill
+                )
+    first, last = readings.seconds[[0, -1]] - usual * readings.ends
+    _summarise(readings, count, usual, first, last, writer.manifest.timezone or "UTC", None)
+
+
+def _summarise(readings: Readings, count: int, step: int, first: int, last: int, zone: str, unit: str | None) -> None:
+    start, end = (pd.Timestamp(seconds, unit="s", tz=zone).isoformat() for seconds in (first, last))
+    series = repr(readings.names[0]) if len(readings.names) == 1 else f"{len(readings.names):,} series"
+    values = f"{count:,} values of {series}" + f" in {unit}" * bool(unit)
+    readings.notes.append(f"{values} at {Span(step)} steps, from {start} to {end}")
+
+
+def _check_span(readings: Readings, writer: Writer) -> None:
+    first, last, manifest = readings.seconds[0], readings.seconds[-1], writer.manifest
+    if manifest.stop > manifest.first:
+        first, last = min(first, writer.grid.seconds(manifest.first)), max(last, writer.grid.seconds(manifest.stop))
+    if last - first > limits.SPAN_YEARS * 365.25 * DAY:
+        raise InputError(
+            f"With it the store would run from {readings.when(first)} to {readings.when(last)}, past the limit of "
+            f"{limits.SPAN_YEARS} years. Correct or remove the stray time."
+        )
+
+
+def _new_grid(readings: Readings, step: int | None, seen: int | None, timezone: str) -> Grid:
+    if step is None:
+        raise InputError("One time stamp does not show the step. Give it with --step, such as --step 30min.")
+    if not _SHORTEST_STEP <= step <= HOUR or DAY % step:
+        cure = "Give --step to convert it" if step < _SHORTEST_STEP else "Give --step if the file only has gaps"
+        raise InputError(
+            f"Its step is {Span(step)}, and a store's must divide a day and lie between 5min and 1h. {cure}."
+        )
+    if seen and seen < step and step % seen == 0:  # Joined intervals start on the local hour.
+        offset = pd.Timestamp(readings.seconds[0], unit="s", tz=timezone).utcoffset().total_seconds()
+        return Grid(step, timezone, -int(offset) % step)
+    return Grid(step, timezone, int(np.bincount(readings.seconds % step, readings.counts).argmax()))
+
+
+def _file_step(readings: Readings, seen: int | None, is_steady: bool, grid: Grid, options: ReadOptions) -> int:
+    """The step to read the file at: the store's, or one that divides it."""
+    if options.step not in (None, grid.step):
+        seen, is_steady = options.step, True
+    elif seen and not is_steady and seen < grid.step:  # A few rows may be finer readings, or one may be a stray.
+        is_steady = bool(len(readings.seconds) > 2 and (np.diff(readings.seconds) == seen).all())
+    if not is_steady and seen != grid.step and not options.step:  # such as scattered corrections
+        readings.notes.append(f"it shows no step of its own, so each value is taken to cover {Span(grid.step)}")
+    if not seen or not is_steady or seen == grid.step:
+        return grid.step
+    if grid.step % seen == 0:
+        return seen
+    if options.step == grid.step and seen % grid.step == 0 and not readings.step:
+        readings.notes.append(f"its readings are {Span(seen)} apart; as --step says, each covers {Span(grid.step)}")
+        return grid.step
+    raise InputError(
+        f"Its step is {Span(seen)} but the store's is {Span(grid.step)}, and readings cannot be split. If it holds "
+        f"weather or prices, give --as covariates; if it only has gaps, give --step {Span(grid.step)}. Otherwise "
+        "use another store."
+    )
+
+
+def _summed(stated: list[str | None], step: int, grid: Grid, notes: list[str]) -> np.ndarray:
+    """For each series, whether its readings add up over time."""
+    kinds = [units.is_energy(unit) for unit in stated]
+    if None in kinds:
+        raise InputError(
+            f"Its step is {Span(step)} but the store's is {Span(grid.step)}. Energy is summed and power is averaged, "
+            "so say which it is with --unit, such as kWh or kW."
+        )
+    how = " and ".join(word for kind, word in ((True, "summed"), (False, "averaged")) if kind in kinds)
+    notes.append(f"{how} {Span(step)} readings into the store's {Span(grid.step)} intervals")
+    return np.array(kinds)
+
+
+def _on_grid(readings: Readings, step: int, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The ticks, at the file's step, of the stamps that are on the grid, and which stamps those are."""
+    ticks, rest = np.divmod(readings.seconds - step * readings.ends - grid.phase, step)
+    keep = rest == 0
+    if stray := int(readings.counts[~keep].sum()):
+        example = readings.when(readings.seconds[keep.argmin()])
+        if not keep.any() or stray > max(2, _MOST_OFF_GRID * readings.counts.sum()):
+            raise InputError(
+                f"{stray:,} values, such as that at {example}, are off the {Span(grid.step)} grid. Check --timezone "
+                "and --step, or round the times."
+            )
+        readings.notes.append(f"skipped {counted(stray, 'value')} off the {Span(step)} grid, such as that at {example}")
+        readings.skipped += stray
+    return ticks[keep], keep
+
+
+def _tiles(band: range, values: np.ndarray, ticks: np.ndarray, width: int) -> Iterator[tuple[slice, int, np.ndarray]]:
+    """Some series, a period of `width` ticks, and their values over all of it."""
+    height = min(256, max(_TILE_CELLS // width, 1))
+    periods, starts = np.unique(ticks // width, return_index=True)
+    for top in range(0, len(band), height):
+        rows = values[top : top + height]
+        for period, start, stop in zip(periods.tolist(), starts, [*starts[1:], len(ticks)], strict=True):
+            tile = rows[:, start:stop]
+            if stop - start < width:
+                tile = np.full((len(rows), width), np.nan)
+                tile[:, ticks[start:stop] % width] = rows[:, start:stop]
+            yield slice(band.start + top, band.start + top + len(rows)), period, tile

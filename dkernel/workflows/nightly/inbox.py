@@ -1,0 +1,120 @@
+"""The folder where new files arrive. Each is ingested and moved to ``done``, or set aside in ``rejected``."""
+
+import json
+import logging
+import os
+from contextlib import suppress
+from fnmatch import fnmatch
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from dkernel.errors import InputError, describe
+from dkernel.job.schema import Job
+from dkernel.readers.containers.archives import unpack
+from dkernel.readers.containers.formats import open_tables
+from dkernel.readers.containers.sources import find_files
+from dkernel.readers.layout.columns import find_layout
+from dkernel.readers.options import ReadOptions
+from dkernel.store.arrays import is_group
+from dkernel.store.atomic import write_json
+from dkernel.store.lock import Busy, locked
+from dkernel.store.reader import Store
+from dkernel.workflows.ingest.command import ingest
+
+logger = logging.getLogger(__name__)
+
+_DONE, _REJECTED = "done", "rejected"
+_STILL_ARRIVING = (".part", ".partial", ".filepart", ".tmp", ".crdownload")
+
+
+def waiting(job: Job) -> list[Path]:
+    """The files in the inbox, oldest first, so that a correction comes after what it corrects."""
+    inbox, files = job.nightly.inbox, []
+    if any(path.is_relative_to(inbox) or inbox.is_relative_to(path) for path in (job.store, job.output)):
+        raise InputError(f"nightly.inbox must be a folder of its own, apart from the store and the output: {inbox}.")
+    for folder, children, names in os.walk(inbox):
+        ours = (_DONE, _REJECTED) if Path(folder) == inbox else ()
+        children[:] = [name for name in children if not name.startswith(".") and name not in ours]
+        files += [Path(folder, name) for name in names if name[0] != "." and not name.endswith(_STILL_ARRIVING)]
+    return sorted(filter(Path.is_file, files), key=lambda path: (path.stat().st_mtime_ns, path))
+
+
+def take_in(job: Job, files: list[Path], journal: Path) -> None:
+    """Ingest `files` one by one, and add what became of each to `journal`.
+
+    A file is moved last, and ingesting it again changes nothing, so a kill at any point loses none.
+    """
+    inbox, entries = job.nightly.inbox, {entry["kept_as"]: entry for entry in read_journal(journal)}
+    with locked(inbox, "nightly"):
+        for path in filter(Path.exists, files):
+            name = path.relative_to(inbox)
+            outcome = _ingest(job, path, _options(job, name))
+            target = _free_name(inbox / (_REJECTED if "reason" in outcome else _DONE) / name)
+            entries.setdefault(str(target), {"file": str(name), "kept_as": str(target), **outcome})
+            write_json(journal, list(entries.values()))
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if "reason" in outcome:
+                logger.warning("Set aside %r: %s", str(name), outcome["reason"])
+                note = target.with_name(f"{target.name}.reason.txt")
+                note.write_text(f"{outcome['reason']}\n", encoding="utf-8", errors="replace")
+            path.rename(target)
+
+
+def read_journal(journal: Path) -> list[dict[str, Any]]:
+    """What became of the files that were taken in since the last summary."""
+    return json.loads(journal.read_bytes()) if journal.exists() else []
+
+
+def _ingest(job: Job, path: Path, options: dict[str, Any]) -> dict[str, Any]:
+    try:
+        result = ingest(path, job.store, **options)
+    except (Busy, MemoryError):
+        raise
+    except Exception as error:  # Whatever is wrong with one file must not stop the rest.
+        if isinstance(error, OSError) and error.errno and error.filename != str(path):
+            raise
+        reason = str(error) if isinstance(error, InputError) else describe(error)
+        if isinstance(error, InputError) and (not reason.startswith(str(path)) or f"{job.store}/" in reason):
+            raise  # The store or the rule is at fault, and the file should be tried again.
+        return {"as": options["role"], "reason": reason.removeprefix(f"{path}: ")}
+    counts = {name: getattr(result, name) for name in ("added", "corrected", "unchanged", "skipped", "conflicts")}
+    return {"as": options["role"], **counts}
+
+
+def _options(job: Job, name: Path) -> dict[str, Any]:
+    """The arguments of `ingest` for a file: those of the first rule that matches."""
+    rules = (rule for rule in job.nightly.files if any(fnmatch(n, rule["match"]) for n in (name.as_posix(), name.name)))
+    options = {key: value for key, value in next(rules, {}).items() if key != "match"}
+    role = options.pop("as", None) or _evident_role(job, name)
+    return options | {"role": role}
+
+
+def _evident_role(job: Job, name: Path) -> str:
+    """Weather that was taken for loads would become meters, and a meter keeps its row for ever."""
+    if len(name.parts) > 1 and name.parts[0] in ("load", "covariates", "meters"):
+        return name.parts[0]
+    store = Store(job.store) if is_group(job.store) else None
+    known = {
+        "covariates": {*job.data.covariates, *(store.manifest.covariates if store else ())},
+        "meters": {*job.data.group_by, *(store.attributes if store else ())},
+    }
+    # The ingest will say what is wrong with a file that cannot be read.
+    with suppress(Exception):
+        options, sources = ReadOptions(role="covariates"), unpack(find_files([job.nightly.inbox / name])[0])
+        table = next(open_tables(next(sources), options))  # An archive stays open while `sources` lives.
+        columns = set(table.names)
+        for role, names in known.items():
+            if columns & names and len(columns - names) <= 1:
+                return role
+        # Weather exports also have columns of text, which never became covariates.
+        if columns & known["covariates"]:
+            values = {table.names[column] for column in find_layout(table, options).values}
+            return "covariates" if values <= known["covariates"] else "load"
+    return "load"
+
+
+def _free_name(path: Path) -> Path:
+    """`path`, numbered if a file of an earlier night had that name."""
+    names = (path.with_stem(f"{path.stem}~{number}") if number > 1 else path for number in count(1))
+    return next(name for name in names if not name.exists())

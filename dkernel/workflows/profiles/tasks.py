@@ -1,0 +1,87 @@
+"""The tasks behind `profiles`, and the choice of representative meters from what they leave."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dkernel.analysis.profiles.representatives import Selection
+from dkernel.engine.fleet import Batch
+from dkernel.engine.window import Window
+from dkernel.forecasting.fallback import mean_profile
+from dkernel.forecasting.features.periodic_arx import Design, Inputs, typical_profile
+from dkernel.forecasting.fit_series import training_load
+from dkernel.forecasting.kinds.base import TooFewReadings
+from dkernel.forecasting.reconciliation import Groups
+from dkernel.store.bundle import read_bundle, write_bundle
+
+_SAMPLED_READINGS = 2000
+_FITTED_SHARE = 0.8
+_FEWEST_READINGS = 0.8  # of the sampled ones, for a meter to stand for others
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Settings for the tasks."""
+
+    window: Window
+    inputs: Inputs
+    seed: int
+    work: Path
+
+
+def profile_batch(stage: Stage, batch: Batch) -> tuple[list[str], np.ndarray]:
+    """Each meter's status and typical profile. A sample of its readings is left for `representatives`."""
+    plan, loads = stage.window.plan, stage.window.read(batch.loads)
+    design, clock = Design(plan, stage.inputs), plan.clock
+    statuses, profiles = [], np.full((len(loads), clock.grid.slots), np.nan)
+    for load, profile in zip(loads, profiles, strict=True):
+        usable, status = training_load(load, plan)
+        if status is None:
+            try:
+                with np.errstate(over="raise"):
+                    profile[:], is_stable = typical_profile(usable, design)
+                status = "fitted" if is_stable else "unstable"
+            except TooFewReadings:
+                status = "short"
+            except (np.linalg.LinAlgError, FloatingPointError):
+                status = "failed"
+        statuses.append(status)
+
+    positions = np.sort(np.random.default_rng(stage.seed).permutation(len(clock))[:_SAMPLED_READINGS])
+    sample, cells = loads[:, positions], clock.profile_cells[positions]
+    is_candidate = (~np.isnan(sample)).mean(axis=1) >= _FEWEST_READINGS
+    for load, readings in zip(loads, sample, strict=True):
+        if (gaps := np.isnan(readings)).any():
+            usual = mean_profile(load, plan)
+            readings[gaps] = 0 if usual is None else usual.flat[cells[gaps]]
+    write_bundle(stage.work / f"sample-{batch.number}", [sample, is_candidate])
+    return statuses, profiles
+
+
+def representatives(work: Path, batches: Sequence[Batch], groups: Groups, count: int) -> pd.DataFrame:
+    """Up to `count` meters for each group: ``group, rank, meter, weight, constant, explained``."""
+
+    def blocks() -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        for batch in batches:
+            sample, is_candidate = read_bundle(work / f"sample-{batch.number}")
+            for group, members in zip(*groups.touching(batch.loads.rows), strict=True):
+                yield group, np.array(batch.ids, object)[members > 0], sample[members > 0], is_candidate[members > 0]
+
+    sums: dict[int, np.ndarray] = {}
+    for group, _, sample, _ in blocks() if count else ():
+        sums[group] = sums.get(group, 0) + sample.sum(axis=0)
+    selections = {group: Selection(sums[group], int(_FITTED_SHARE * len(sums[group]))) for group in sorted(sums)}
+    for _ in range(count):
+        for group, names, sample, is_candidate in blocks():
+            selections[group].offer(names[is_candidate].tolist(), sample[is_candidate])
+        for selection in selections.values():
+            selection.take()
+    rows = [
+        (groups.names[group], rank, meter, selection.weights[rank], selection.weights[0], explained)
+        for group, selection in selections.items()
+        for rank, (meter, explained) in enumerate(zip(selection.chosen, selection.explained, strict=True), start=1)
+    ]
+    return pd.DataFrame(rows, columns=["group", "rank", "meter", "weight", "constant", "explained"])

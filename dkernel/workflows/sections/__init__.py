@@ -1,1 +1,0 @@
-"""The tables of a job file, one module each."""
