@@ -19,6 +19,7 @@ from benchmarks import scale
 from benchmarks.commands import Cost, count_bytes, count_files
 from benchmarks.common import FLEET_JOB, seconds
 from dkernel.cluster.local import Local
+from dkernel.engine.data_quality import survey_fleet
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.window import training_window
 from dkernel.store.bundle import write_bundle
@@ -76,10 +77,11 @@ def run(folder: Path, meters: int, kind: str) -> Run:
 
 def unit_costs(folder: Path, fleet: Fleet, n_tasks: int) -> Units:
     """The scheduler runs in this process, and is given empty tasks that carry what real ones do."""
-    meters, window = len(fleet.store.meters), training_window(fleet, fleet.store.stop)
+    meters, window = len(fleet.store.meters), training_window(fleet, fleet.end)
     batches = fleet.batches(TILE_METERS) * n_tasks
     with Local(workers=2).runner() as runner:
-        score = seconds(lambda: score_forecasts(fleet, fleet.store.stop, folder / "scores", runner), repeats=3)[0]
+        survey = survey_fleet(fleet, runner)
+        score = seconds(lambda: score_forecasts(fleet, survey, folder / "scores", runner), repeats=3)[0]
         start = time.process_time()
         runner.run("nothing", partial(_nothing, window), batches[:n_tasks])
         task = (time.process_time() - start) / n_tasks

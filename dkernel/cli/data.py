@@ -10,6 +10,8 @@ from dkernel.cli.display import cell, say, show_table
 from dkernel.cli.options import StorePath
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from dkernel.workflows.inspect import StoreSummary
 
 _FILES_IN_FULL = 5
@@ -98,27 +100,33 @@ def inspect(
     if len(summary.covariates):
         say()
         show_table(["covariate", *summary.covariates], summary.covariates.itertuples())
+        _show_findings(summary.covariate_findings)
     if len(meters):
         _show_quality(summary)
 
 
 def _show_quality(summary: "StoreSummary") -> None:
-    meters, faults = summary.meters, ["stale", "flat_lined", "spikes", "missing"]
-    flags = meters[["missing", "flat_lined", "spikes", "stale", "negatives"]] > 0
+    meters, faults = summary.meters, ["screened", "stale", "flat_lined", "missing"]
+    flags = meters[["missing", "flat_lined", "spikes", "stale", "negatives", "screened"]] > 0
     say()
     say("Meters with gaps: {}, flat lines: {}, spikes: {}, stale: {}, negative readings: {}".format(*flags.sum()))
     worst = meters[flags[faults].any(axis=1)].sort_values(faults, ascending=False)
-    if not len(worst):
-        return
-    shown = worst[["readings", "last", "mean", "gaps", "missing", "flat_lined", "spikes", "stale"]]
-    show_table(["meter", *shown], shown.head(_MOST_METERS_SHOWN).itertuples())
+    if len(worst):
+        say(f"Screening turns {meters['screened'].sum():,} readings into gaps before any model sees them.")
+        shown = worst[["readings", "last", "mean", "gaps", "missing", "screened", "stale"]]
+        show_table(["meter", *shown], shown.head(_MOST_METERS_SHOWN).itertuples())
     if len(worst) > _MOST_METERS_SHOWN:
         say(f"and {len(worst) - _MOST_METERS_SHOWN:,} more")
-    ordered = summary.findings.sort_values(["kind", "intervals"], ascending=[True, False])
-    longest = ordered.groupby("kind").head(_FINDINGS_OF_A_KIND)
-    say()
-    say(f"The longest of {len(ordered):,} findings (--output writes all). Training leaves out flat lines and spikes.")
-    show_table(list(longest), longest.itertuples(index=False))
+    _show_findings(summary.findings)
+
+
+def _show_findings(findings: "pd.DataFrame") -> None:
+    if len(findings):
+        ordered = findings.sort_values(["kind", "intervals"], ascending=[True, False])
+        longest = ordered.groupby("kind").head(_FINDINGS_OF_A_KIND)
+        say()
+        say(f"The longest findings of each kind, of {len(ordered):,} in all (--output writes every one):")
+        show_table(list(longest), longest.itertuples(index=False))
 
 
 def export(store: StorePath, output: Annotated[Path, Option(metavar="FILE", help="A .parquet or .csv file.")]) -> None:

@@ -4,7 +4,8 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import TypeVar
+from textwrap import wrap
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -60,3 +61,17 @@ def with_progress(command: Callable[..., T], *arguments: object, **options: obje
 def _log_progress(stage: str, done: int, total: int) -> None:
     if done and (done == total or (total >= 40 and 4 * done // total > 4 * (done - 1) // total)):
         print(f"{stage}: {done}/{total} tasks", file=sys.stderr, flush=True)
+
+
+def show_alerts(alerts: Sequence[Mapping[str, Any]]) -> None:
+    """Print each alert as a paragraph of its own."""
+    for alert in alerts:
+        say()
+        for line in wrap(
+            f"{alert['severity'].upper()} {alert['code']}: {alert['message']}",
+            110,
+            subsequent_indent="  ",
+            break_long_words=False,
+            break_on_hyphens=False,
+        ):
+            say(line)

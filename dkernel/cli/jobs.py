@@ -124,6 +124,8 @@ def _show_backtest(result: "BacktestResult") -> None:
     say("vs: skill, the share by which the RMSE is below that baseline's.")
     if meters["mape"].isna().any():
         say(f"MAPE needs readings above zero: it is defined for {meters['mape'].count():,} of the meters.")
+    if (shares := scores.loc[scores["level"] == "group", "fallback_share"]).max() >= 0.005:
+        say(f"Up to {shares.max():.0%} of a group's forecast came from fallbacks, in {shares.idxmax()}.")
     if "pinball" in scores:
         _show_quantile_scores(scores)
     say(f"Sources, by the meters that used each at some origin: {counts(result.sources)}.")

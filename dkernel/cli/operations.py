@@ -10,7 +10,7 @@ from typer import Argument, Context, Exit, Option
 from typer.core import TyperGroup
 
 import dkernel
-from dkernel.cli.display import cell, counts, say, show_table, with_progress
+from dkernel.cli.display import cell, counts, say, show_alerts, show_table, with_progress
 from dkernel.cli.options import Cluster, JobFile, Origin, Workers
 from dkernel.errors import InputError, RunError
 
@@ -30,6 +30,8 @@ def nightly(job: JobFile, origin: Origin = None, cluster: Cluster = None, worker
     else:
         say(f"Nothing is new since the run that finished at {result.summary['finished']}.")
     say(f"Summary: {result.path}")
+    say(f"Alerts: {len(result.alerts) or 'none'}.")
+    show_alerts(result.alerts)
     if result.problem:
         raise RunError(result.problem)
 
@@ -43,6 +45,9 @@ def status(job: JobFile, as_json: Annotated[bool, Option("--json", help="Print a
     say(f"Current version: {state.current or 'none yet; `dkernel train` makes the first'}")
     if state.running:
         say(f"Running now: {state.running}")
+    if state.alerts:
+        say(f"Alerts: {len(state.alerts)}.")
+        show_alerts(state.alerts)
     if state.versions:
         say()
         keys = ("created", "kind", "start", "end", "failed")

@@ -1,14 +1,22 @@
 """A job's view of a store: its batches of meters, and its groups."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 
 import numpy as np
 
+from dkernel.engine.readings.covariates import Covariates
+from dkernel.engine.readings.end import ReadingsEnd, readings_end
+from dkernel.engine.readings.lives import Lives, group_signs
+from dkernel.engine.readings.screen import Screen
 from dkernel.errors import InputError, listing, suggest
 from dkernel.forecasting import features
+from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.forecasting.reconciliation import Groups
+from dkernel.forecasting.screening.findings import Rules
+from dkernel.job.data import CURATION_KEYS
 from dkernel.job.schema import Job
 from dkernel.store.arrays import digest
 from dkernel.store.manifest import TILE_METERS
@@ -16,6 +24,8 @@ from dkernel.store.reader import Store
 from dkernel.store.tiles import LoadSlice
 from dkernel.store.versions import Version
 from dkernel.timegrid import Span
+
+logger = logging.getLogger(__name__)
 
 MOST_CELLS = 2**24
 """The readings that a task should hold at once, where there is a choice: 134 MB."""
@@ -43,6 +53,7 @@ class Fleet:
         self.store = store or Store(job.store)
         self.feature_version = feature_version or features.FEATURE_VERSION
         self.grid = self.store.grid
+        self._screens: dict[tuple[int, tuple[int, ...]], Screen] = {}
         for name in job.data.covariates:
             self.store.covariate(name, 0, 0)
         if job.forecast.horizon.seconds % self.grid.step:
@@ -50,6 +61,7 @@ class Fleet:
                 f"forecast.horizon is {job.forecast.horizon}; make it a whole number of the store's "
                 f"{Span(self.grid.step)} steps."
             )
+        self.lives = Lives.of(job.data, self.store)
         if taken := set(self.groups.names).intersection(self.store.meters):
             raise InputError(
                 f"The store has a meter called {listing(taken)}, and the job asks for a group of that name. "
@@ -67,12 +79,50 @@ class Fleet:
                     "Add attributes with `dkernel ingest FILE --store PATH --as meters`."
                 )
         values = {n: attributes[n].reindex(meters).fillna("").tolist() for n in self.job.data.group_by}
-        return Groups.of(len(meters), values, self.job.data.total)
+        return Groups.of(len(meters), values, self.job.data.total, self.signs)
 
     @cached_property
     def content(self) -> str:
-        """A digest of all that the store holds. Its arrays are named for their content."""
-        return digest(asdict(self.store.manifest))
+        """A digest of all that the store holds, whose arrays are named for their content, and of what counts of it."""
+        return digest(asdict(self.store.manifest), self.job.data.model_dump(mode="json", include=CURATION_KEYS))
+
+    @cached_property
+    def signs(self) -> np.ndarray:
+        """See `group_signs`."""
+        return group_signs(self.job.data, self.store, self.lives)
+
+    @cached_property
+    def readings_end(self) -> ReadingsEnd:
+        """Where the bulk of the readings end."""
+        return readings_end(self.store)
+
+    @property
+    def end(self) -> int:
+        """The tick of `readings_end`."""
+        return self.readings_end.tick
+
+    @cached_property
+    def covariates(self) -> Covariates:
+        """The job's covariates, screened."""
+        return Covariates(self.store, self.job.data.covariates, self.job.data)
+
+    @cached_property
+    def rules(self) -> Rules | None:
+        """The rules of screening, or None if the job turns it off."""
+        excused = self.covariates.excused_days(self.job.data.holidays, self.store.first, self.end)
+        return (
+            Rules(excused, is_spiky=self.job.model.get("transform", "none") != "none") if self.job.data.screen else None
+        )
+
+    def screen(self, stop: int, cutoffs: Sequence[int] = ()) -> Screen:
+        """The screen of the readings before the tick `stop`, which also knows how the feed looked at these cutoffs."""
+        stop = min(stop, self.store.stop, self.end + RECENT_DAYS * self.grid.slots)
+        earlier = tuple(cutoff for cutoff in cutoffs if cutoff < stop)
+        if (stop, earlier) not in self._screens:
+            first = min([stop, *earlier]) - self.grid.steps(self.job.data.window)
+            plain = Screen(self.grid, self.store.first, self.lives, self.rules)
+            self._screens[stop, earlier] = plain.with_feed(self.store, first, stop, np.array(earlier, int))
+        return self._screens[stop, earlier]
 
     def batch_size(self, count: int, *, light: bool = False) -> int:
         """A power of two, so that batches align with chunks. It does not depend on the cluster.
@@ -80,7 +130,7 @@ class Fleet:
         Each batch costs a task and a few files. So `light` work, such as refits, goes in larger
         batches, and so does a fleet that has enough of them for any cluster.
         """
-        length = min(self.grid.steps(self.job.data.window), self.store.stop - self.store.first)
+        length = min(self.grid.steps(self.job.data.window), self.end - self.store.first)
         wanted = min(TILE_METERS if light else count // _MOST_BATCHES, TILE_METERS, MOST_CELLS // max(length, 1))
         size = min(count // _FEWEST_BATCHES, max(wanted, _USUAL_BATCH))
         return self.job.batch_size or 1 << max(size.bit_length() - 1, 0)
@@ -94,7 +144,13 @@ class Fleet:
 
     def origin(self, when: str | None, name: str = "--origin") -> int:
         """The tick of the time `when`; by default, the end of the readings."""
-        tick = self.store.stop if when is None else self.grid.tick(when, name)
+        tick = self.end if when is None else self.grid.tick(when, name)
+        if when is None and self.readings_end.strays:
+            logger.warning(
+                "The fleet's readings end at %s. Those of %s that are dated later do not move the origin.",
+                self.grid.time(tick).isoformat(),
+                listing(self.readings_end.strays),
+            )
         if self.cutoff(tick) <= self.store.first:
             raise InputError(
                 f"No reading has arrived by {self.grid.time(tick).isoformat()}: the first is at "

@@ -28,19 +28,34 @@ class GroupSums:
                 self.totals[name] = np.zeros((*share.shape[:-2], len(self.groups.names), share.shape[-1]))
             self.totals[name][..., batch.groups, :] += share
 
+    @property
+    def group_weights(self) -> np.ndarray:
+        """The sum of each group's meters' weights."""
+        return abs(self.groups.members) @ self.weights
+
     def loads(self) -> np.ndarray:
         """Each group's series, from the shares added as ``series``."""
-        return group_loads(self.totals["series"], self.groups.members @ self.weights)
+        return group_loads(self.totals["series"], self.group_weights)
 
-    def members(self, meters: list[str]) -> list[str]:
-        """For each group, a digest of the meters in its series. A model fits only the same ones."""
+    def member_rows(self) -> list[np.ndarray]:
+        """For each group, the rows in the store of the meters in its series."""
         by_group = self.groups.members.tocsr()
         rows = np.split(by_group.indices, by_group.indptr[1:-1])[: len(self.groups.names)]
-        return [digest(sorted(meters[i] for i in row[self.weights[row] > 0])) for row in rows]
+        return [row[self.weights[row] > 0].astype(np.int32) for row in rows]
+
+    def members(self, meters: list[str]) -> list[str]:
+        """For each group, a digest of the meters in its series, and their signs. A model fits only the same ones."""
+        is_export = self.groups.members.sum(axis=0) < 0
+        return [digest(sorted("-" * int(is_export[i]) + meters[i] for i in rows)) for rows in self.member_rows()]
 
     def write_loads(self, work: Path, size: int, meters: list[str]) -> list[list[str]]:
-        """Write the groups' names, series and member digests, `size` to a bundle, and return each bundle's names."""
-        columns: dict[str, Any] = {"names": self.groups.names, "loads": self.loads(), "members": self.members(meters)}
+        """Write the groups' names, series and members, `size` to a bundle, and return each bundle's names."""
+        columns: dict[str, Any] = {
+            "names": self.groups.names,
+            "loads": self.loads(),
+            "members": self.members(meters),
+            "rows": self.member_rows(),
+        }
         parts = [slice(start, start + size) for start in range(0, len(self.groups.names), size)]
         for number, part in enumerate(parts):
             write_bundle(work / f"group-loads-{number}", {key: values[part] for key, values in columns.items()})

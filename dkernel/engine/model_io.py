@@ -9,6 +9,7 @@ from dkernel.errors import InputError
 from dkernel.forecasting import features
 from dkernel.forecasting.fit_series import MeterModel
 from dkernel.forecasting.kinds.base import State
+from dkernel.job.data import CURATION_KEYS
 from dkernel.job.schema import Job
 from dkernel.store.arrays import digest
 from dkernel.store.bundle import read_bundle
@@ -58,7 +59,7 @@ def incompatibility(fleet: Fleet, version: Version) -> str | None:
     """Why a night cannot build on `version`, if it cannot."""
 
     def settings(job: Job) -> tuple[Any, ...]:
-        return job.seed, job.kind, job.forecast, job.data.model_dump(exclude={"max_failed"})
+        return job.seed, job.kind, job.forecast, job.data.model_dump(exclude={"max_failed", *CURATION_KEYS})
 
     if not _is_same_store(fleet, version):
         return "was trained on another store"

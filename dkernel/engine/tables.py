@@ -14,7 +14,7 @@ import pyarrow.parquet
 
 from dkernel.errors import InputError
 from dkernel.forecasting.blocks import Block
-from dkernel.forecasting.forecast_series import MODEL, SOURCES
+from dkernel.forecasting.forecast_series import BY_MODEL, MODEL, SOURCES
 from dkernel.readers.cells import FORMULA
 from dkernel.store.atomic import draft
 from dkernel.timegrid import Grid
@@ -81,8 +81,10 @@ def forecast_table(block: Block, grid: Grid, kind: str, tally: Counter[str]) -> 
     `tally` gains, for each source, the count of meters that have a row from it.
     """
     count, labels = len(block.names), [kind if source == MODEL else source for source in SOURCES]
+    source = block.source + len(labels) * (block.is_imputed & np.isin(block.source, [BY_MODEL, SOURCES.index("sum")]))
+    labels += [f"{label}:imputed" for label in labels]
     if not block.is_groups:
-        tally.update({labels[i]: int((block.source == i).any(axis=1).sum()) for i in np.unique(block.source)})
+        tally.update({labels[i]: int((source == i).any(axis=1).sum()) for i in np.unique(source)})
     numbers = {name: pa.array(values.ravel(), from_pandas=True) for name, values in block.columns.items()}
     last = {"actual": numbers.pop("actual")} if "actual" in numbers else {}
     return pa.table(
@@ -91,7 +93,7 @@ def forecast_table(block: Block, grid: Grid, kind: str, tally: Counter[str]) -> 
             "origin": time_column(grid, np.tile(block.origin, count)),
             "time": time_column(grid, np.tile(block.time, count)),
             **numbers,
-            "source": text_column(labels, block.source.ravel()),
+            "source": text_column(labels, source.ravel()),
             **last,
         }
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,9 +19,11 @@ class Block:
         The output's numeric columns: ``forecast``, the quantiles, and in a backtest ``actual``.
     source : ndarray of shape (n_series, n_rows)
         Indices into `SOURCES`.
-    scored : ndarray of shape (2 + len(BASELINES), n_series, n_rows) or None
-        In a backtest: the actual, the forecast and each baseline. A group's are sums over the
-        meters that have all of them, so that one meter's gap does not leave the group unscored.
+    is_imputed : ndarray of shape (n_rows,)
+        Whether a row's origin lacked some of its covariates.
+    scored : dict of ndarray of shape (n_series, n_rows)
+        In a backtest: each of `BASELINES`, the share of the forecast that was a ``fallback``, and
+        whether the reading was ``screened`` out.
     naive_error, naive_rmse : ndarray of shape (n_series,)
         The scales of the MASE and the RMSSE.
     """
@@ -31,10 +33,23 @@ class Block:
     time: np.ndarray
     columns: dict[str, np.ndarray]
     source: np.ndarray
-    scored: np.ndarray | None
+    is_imputed: np.ndarray
+    scored: dict[str, np.ndarray]
     naive_error: np.ndarray
     naive_rmse: np.ndarray
     is_groups: bool = False
+
+    def only(self, series: list[int]) -> Self:
+        """Some of the series."""
+        return replace(
+            self,
+            names=[self.names[i] for i in series],
+            columns={name: values[series] for name, values in self.columns.items()},
+            source=self.source[series],
+            scored={name: values[series] for name, values in self.scored.items()},
+            naive_error=self.naive_error[series],
+            naive_rmse=self.naive_rmse[series],
+        )
 
 
 def quantile_column(level: float) -> str:
@@ -55,5 +70,6 @@ def join_rows(blocks: Sequence[Block]) -> Block:
         time=joined(block.time for block in blocks),
         columns={name: joined(block.columns[name] for block in blocks) for name in first.columns},
         source=joined(block.source for block in blocks),
-        scored=None if first.scored is None else joined(block.scored for block in blocks),
+        is_imputed=joined(block.is_imputed for block in blocks),
+        scored={name: joined(block.scored[name] for block in blocks) for name in first.scored},
     )

@@ -53,7 +53,8 @@ class Recent:
         count = over_windows(np.add, known * 1.0)
         self.low = over_windows(np.fmin, load)
         self.mean = over_windows(np.add, np.where(known, load, 0)) / np.where(count > 0, count, np.nan)
-        self.is_flat = (self.low == over_windows(np.fmax, load)) & (count >= RECENT_DAYS * slots / 2)
+        self.high = over_windows(np.fmax, load)
+        self.is_flat = (self.low == self.high) & (count >= RECENT_DAYS * slots / 2)
         self.exports = self.low < 0
 
 

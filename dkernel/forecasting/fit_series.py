@@ -17,7 +17,6 @@ from dkernel.forecasting.intervals.calibration import Calibration
 from dkernel.forecasting.intervals.fallback import profile_scatter
 from dkernel.forecasting.kinds.base import Fit, Kind, Rng, State, TooFewReadings
 from dkernel.forecasting.plan import Plan
-from dkernel.forecasting.quality import flagged
 from dkernel.forecasting.transform import Transform
 
 logger = logging.getLogger(__name__)
@@ -70,14 +69,12 @@ class MeterModel:
     scatter: np.ndarray | None = None
 
 
-def training_load(load: np.ndarray, plan: Plan) -> tuple[np.ndarray, str | None]:
-    """The readings to fit on, and the status of a series that no model should be fitted to."""
-    fewest, readings = FEWEST_DAYS * plan.clock.grid.slots, load[~np.isnan(load)]
-    if len(readings) < fewest:
-        return load, "short" if len(readings) else "new"
-    usable = np.where(flagged(load, plan.clock.grid), np.nan, load)
-    is_flat = readings.min() == readings.max() or np.count_nonzero(~np.isnan(usable)) < fewest
-    return usable, "flat" if is_flat else None
+def unfit_reason(load: np.ndarray, plan: Plan) -> str | None:
+    """The status of a series that no model should be fitted to: "new", "short" or "flat"."""
+    readings = load[~np.isnan(load)]
+    if len(readings) < FEWEST_DAYS * plan.clock.grid.slots:
+        return "short" if len(readings) else "new"
+    return "flat" if readings.min() == readings.max() else None
 
 
 def fit_series(
@@ -95,7 +92,7 @@ def fit_series(
     `shared` holds at most one state, under its name. Given a `previous` model that was fitted with
     that state, refit it instead of searching; given the `parts` of a split fit, join them.
     """
-    usable, reason = training_load(load, plan)
+    reason = unfit_reason(load, plan)
     stop = plan.clock.first + len(plan.clock)
     profile = mean_profile(load, plan)
     scatter = profile_scatter(load, profile, plan.clock) if plan.quantiles and profile is not None else None
@@ -109,11 +106,11 @@ def fit_series(
         with np.errstate(over="raise"):
             if previous is not None and previous.state is not None:
                 transform = Transform(**previous.transform)
-                series = transform.forward(usable)
+                series = transform.forward(load)
                 fit = kind.refit(Fit(previous.state, previous.tuned, previous.search), series, plan, rng, state)
             else:
-                transform = Transform.of(kind.transform, usable)
-                series = transform.forward(usable)
+                transform = Transform.of(kind.transform, load)
+                series = transform.forward(load)
                 # Parts are fitted on the readings as they are.
                 is_split = parts and transform == Transform()
                 fit = kind.join(parts, series, plan) if is_split else kind.fit(series, plan, rng, state)
@@ -121,7 +118,7 @@ def fit_series(
         return replace(model, status="short")
     except Exception as error:  # Whatever went wrong with this meter must not stop the rest.
         return replace(model, status="failed", error=describe(error))
-    weight = 0.0 if is_stale(load, plan.clock.grid) else float(np.nanstd(usable))
+    weight = 0.0 if is_stale(load, plan.clock.grid) else float(np.nanstd(load))
     if transform != Transform():
         model = replace(model, transform=vars(transform))
     # The mean of a transformed series needs its distribution too.
@@ -154,9 +151,9 @@ def _calibrate(
 
 def pooled_sample(kind: Kind, load: np.ndarray, plan: Plan, n_rows: int, rng: Rng) -> State | None:
     """One meter's training rows for the global model, or None if it has too few readings."""
-    usable, unfit = training_load(load, plan)
+    unfit = unfit_reason(load, plan)
     with suppress(TooFewReadings):
-        return None if unfit else kind.sample(Transform.of(kind.transform, usable).forward(usable), plan, n_rows, rng)
+        return None if unfit else kind.sample(Transform.of(kind.transform, load).forward(load), plan, n_rows, rng)
     return None
 
 

@@ -14,6 +14,7 @@ from dkernel.forecasting.intervals.calibration import ANCHORS, Calibration, stre
 from dkernel.forecasting.intervals.fallback import fallback_quantiles
 from dkernel.forecasting.kinds.base import Kind, State
 from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.screening.forecasts import implausible
 from dkernel.forecasting.transform import Transform
 
 MODEL = "model"
@@ -27,6 +28,10 @@ SOURCES = (
     "constant:flat",
     "fleet:new",
     "sum",
+    "profile:implausible",
+    "profile:screened",
+    "fleet:screened",
+    "zero:retired",
 )
 """Where a forecast came from. In outputs, "model" is replaced by the name of the kind."""
 
@@ -75,10 +80,12 @@ def forecast_series(
     levels: np.ndarray = _NO_LEVELS,
     *,
     track: bool = True,
+    check: bool = False,
 ) -> SeriesForecast:
     """Forecast each row of `plan`, and its quantiles at `levels`, falling back where the model cannot.
 
-    With `track`, the model's record since it was fitted corrects the quantiles.
+    With `track`, the model's record since it was fitted corrects the quantiles. With `check`, an origin
+    falls back if the model's forecast lies far outside the series' own history.
     """
     recent = Recent(load, plan)
     forecast, quantiles = np.full(len(plan), np.nan), np.full((len(levels), len(plan)), np.nan)
@@ -98,12 +105,15 @@ def forecast_series(
         forecast[rows], source[rows] = values[rows], SOURCES.index(name)
 
     forecast[recent.is_stale | recent.is_flat] = np.nan
+    is_implausible = check and implausible(forecast, load, plan, recent, model)
+    forecast = np.where(is_implausible, np.nan, forecast)
     fall_back(np.where(recent.is_flat, recent.low, np.nan), "constant:flat")
     if not np.isfinite(forecast).all():
         cells = plan.clock.profile_cells[plan.target]
         own = recent_profile(load, plan)
         own = np.where(np.isnan(own), recent.mean if model.profile is None else model.profile.flat[cells], own)
         fall_back(np.where(recent.is_stale, own, np.nan), "profile:stale")
+        fall_back(np.where(is_implausible, own, np.nan), "profile:implausible")
         fall_back(own, f"profile:{'failed' if model.status == 'fitted' else model.status}")
         fall_back(fleet_profile.flat[cells], "fleet:new")
     exports = recent.exports | (recent.is_stale & (forecast < 0)) | (kind.transform == "asinh")

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dkernel.kernels import RBF, Kernel
 from dkernel.models.validation import check_kernel, check_positive
-from dkernel.solvers.svr_window import SVRWindow
+from dkernel.solvers.online_svr.window import SVRWindow
 
 
 class OnlineSVR(RegressorMixin, BaseEstimator):

@@ -38,6 +38,9 @@ table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabula
 caption { text-align: left; font-weight: 600; padding-bottom: 4px; white-space: nowrap; }
 th, td { padding: 3px 20px 3px 0; text-align: left; border-bottom: 1px solid #e6e9ed; }
 th { color: #57606a; font-weight: 500; }
+.notice { border-left: 5px solid #1f6fb2; background: #f3f6f9; padding: 8px 14px; }
+.notice.warning { border-color: #b7791f; background: #fff8e6; }
+.notice.critical { border-color: #c62828; background: #fdecea; }
 .number { text-align: right; }
 """
 
@@ -58,6 +61,11 @@ class Page:
     def say(self, text: str) -> None:
         """Add a paragraph."""
         self._parts.append(f"<p>{_text(text)}</p>")
+
+    def notice(self, severity: str, title: str, text: str) -> None:
+        """Add a paragraph that stands out, in the colour of its severity: "critical", "warning" or "info"."""
+        heading = f"<strong>{_text(severity.capitalize())}: {_text(title)}.</strong>"
+        self._parts.append(f'<p class="notice {_text(severity)}">{heading} {_text(text)}</p>')
 
     def headlines(self, figures: Mapping[str, object]) -> None:
         """Add a row of large figures, each under its name."""

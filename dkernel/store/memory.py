@@ -1,7 +1,7 @@
 """Readings in arrays, behind the interface of a store."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from dkernel.timegrid import DAY, Grid
 class _ArraySlice(LoadSlice):
     first: int
     values: np.ndarray
+
+    def only(self, rows: range) -> LoadSlice:
+        return replace(self, rows=rows, values=self.values[rows.start - self.rows.start : rows.stop - self.rows.start])
 
     def _tile(self, period: int) -> np.ndarray:
         columns = np.arange(tile_width(self.grid)) + period * tile_width(self.grid) - self.first
@@ -39,7 +42,10 @@ class ArrayStore(Store):
         self._loads = np.array(list(loads.values()), np.float64, ndmin=2)
         self.attributes = pd.DataFrame() if attributes is None else attributes
         # A manifest names its arrays for their content, which caches and work folders rely on.
-        named = {name: Covariate(grid.step, tiles={"": digest(values)}) for name, values in covariates.items()}
+        named = {}
+        for name, values in covariates.items():
+            low, high = grid.seconds(np.array([first, first + len(values)])) // (TILE_DAYS * DAY)
+            named[name] = Covariate(grid.step, tiles=dict.fromkeys(map(str, range(low, high + 1)), digest(values)))
         content, stop = digest(self.meters, self._loads, self.attributes.to_json()), first + self._loads.shape[1]
         manifest = Manifest(grid.timezone, grid.step, grid.phase, None, first, stop, content, covariates=named)
         super().__init__("memory", manifest)

@@ -1,6 +1,7 @@
 """Read access to a store of readings, covariates and meter attributes."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -23,6 +24,7 @@ class Store:
     def __init__(self, path: str | PathLike[str], manifest: Manifest | None = None) -> None:
         self.path = Path(path).absolute()
         self.manifest = manifest or Manifest.read(self.path)
+        self._observations: dict[str, np.ndarray] = {}
 
     @property
     def grid(self) -> Grid:
@@ -47,6 +49,11 @@ class Store:
         if self.manifest.meters is None:
             return []
         return decode_json(read_current(self.path, self.manifest.meters, lambda newer: newer.meters))
+
+    @cached_property
+    def rows(self) -> dict[str, int]:
+        """The row of each meter."""
+        return {meter: row for row, meter in enumerate(self.meters)}
 
     @cached_property
     def attributes(self) -> pd.DataFrame:
@@ -77,8 +84,8 @@ class Store:
         """The ids of the meters in a slice."""
         return self.meters[loads.rows.start : loads.rows.stop]
 
-    def covariate(self, name: str, first: int, stop: int) -> np.ndarray:
-        """A covariate at ticks ``first:stop``, with NaN where it is unknown."""
+    def covariate(self, name: str, first: int, stop: int, without: Iterable[tuple[int, int]] = ()) -> np.ndarray:
+        """A covariate at ticks ``first:stop``, with NaN where it is unknown. `without` has spans of seconds to skip."""
         if name not in self.manifest.covariates:
             raise InputError(
                 f"The store {self.path} has no covariate {name!r}. {suggest(name, self.manifest.covariates)} "
@@ -87,18 +94,27 @@ class Store:
         covariate, grid = self.manifest.covariates[name], self.grid
         margin, length = 2 * max(LONGEST_BRIDGE, covariate.step), TILE_DAYS * DAY
         periods = range((grid.seconds(first) - margin) // length, (grid.seconds(stop) + margin) // length + 1)
-        times, values = np.hstack([np.empty((2, 0)), *(self.observations(name, period) for period in periods)])
+        times, values = self.history(name, without, periods)
         starts = grid.seconds(np.arange(first, stop))
         return onto_grid(times, values, starts, step=grid.step, own_step=covariate.step, fill=covariate.fill)
+
+    def history(self, name: str, without: Iterable[tuple[int, int]] = (), periods: range | None = None) -> np.ndarray:
+        """The `observations` of some periods, by default all, that are not in the spans of seconds `without`."""
+        stored = sorted(map(int, self.manifest.covariates[name].tiles))
+        parts = (self.observations(name, period) for period in stored if periods is None or period in periods)
+        table = np.hstack([np.empty((2, 0)), *parts])
+        kept = np.ones(table.shape[1], bool)
+        for span in without:
+            kept[slice(*np.searchsorted(table[0], span))] = False
+        return table[:, kept]
 
     def observations(self, name: str, period: int) -> np.ndarray:
         """The sorted times, in seconds, and the values of a covariate in one period: shape (2, n)."""
         tile = self.manifest.covariates[name].tiles.get(str(period))
         if tile is None:
             return np.empty((2, 0))
-        return read_current(self.path, tile, lambda newer: newer.covariates[name].tiles.get(str(period)))
-
-    def covariate_span(self, name: str) -> tuple[int, int]:
-        """The seconds of a covariate's first and last observations."""
-        periods = [int(period) for period in self.manifest.covariates[name].tiles]
-        return int(self.observations(name, min(periods))[0, 0]), int(self.observations(name, max(periods))[0, -1])
+        if tile not in self._observations:
+            self._observations[tile] = read_current(
+                self.path, tile, lambda newer: newer.covariates[name].tiles.get(str(period))
+            )
+        return self._observations[tile]

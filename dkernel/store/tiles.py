@@ -1,7 +1,7 @@
 """Reading the arrays that a manifest names."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +48,10 @@ class LoadSlice:
             low, high = max(first, start), min(stop, start + width)
             out[: len(values), low - first : high - first] = values[:, low - start : high - start]
         return out
+
+    def only(self, rows: range) -> "LoadSlice":
+        """Some of the meters."""
+        return replace(self, rows=rows)
 
     def _tile(self, period: int) -> np.ndarray:
         block, row = divmod(self.rows.start, TILE_METERS)

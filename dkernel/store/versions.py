@@ -1,7 +1,7 @@
 """Model versions: folders that never change, and a pointer to the current one."""
 
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ from dkernel.store.atomic import clear_drafts, discard, duplicate
 from dkernel.timegrid import Grid
 
 FORMAT = "dkernel model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _INDEX_FORMAT = "dkernel model index"
 
 
@@ -60,6 +60,7 @@ class Record:
     parent: str | None = None
     feature_version: int = 1
     settings: dict[str, Any] | None = None
+    screened: dict[str, int] = field(default_factory=dict)
 
     @property
     def kind(self) -> str:

@@ -44,13 +44,27 @@ class Changes:
 
 
 class Writer:
-    """Changes to a store, which nobody sees until `updating` publishes them."""
+    """Changes to a store, which nobody sees until `updating` publishes them.
+
+    Attributes
+    ----------
+    given : dict
+        The row of each meter that loads were given for, in the order in which they came.
+    span : tuple of int or None
+        The ticks of the first of those loads and just after the last.
+    latest_stop : int
+        The tick just after the loads of the last of those meters.
+    """
 
     def __init__(self, path: Path, manifest: Manifest, pool: Executor) -> None:
         self.path = path
         self.manifest = manifest
         self.changes = Changes()
         self._rows = {meter: row for row, meter in enumerate(self._view().meters)}
+        self._n_known = len(self._rows)
+        self.given: dict[str, int] = {}
+        self.span: tuple[int, int] | None = None
+        self.latest_stop = 0
         self._changed: dict[str, np.ndarray] = {}
         self._writing: dict[str, Future[str]] = {}
         self._pool = pool
@@ -71,11 +85,19 @@ class Writer:
 
     def rows(self, meters: Sequence[str]) -> np.ndarray:
         """The row of each meter. New ones get the next rows."""
-        return np.array([self._rows.setdefault(meter, len(self._rows)) for meter in meters], np.int64)
+        rows = [self._rows.setdefault(meter, len(self._rows)) for meter in meters]
+        self.given.update(zip(meters, rows, strict=True))
+        return np.array(rows, np.int64)
+
+    @property
+    def new_meters(self) -> list[str]:
+        """The ids that the store did not have."""
+        return [meter for meter, row in self.given.items() if row >= self._n_known]
 
     def add_rows(self, rows: np.ndarray, period: int, values: np.ndarray) -> int:
         """Lay `values`, of shape (rows, tile width), over a period and count them. NaN changes nothing."""
         blocks, count = rows // TILE_METERS, 0
+        self._note_span(rows, period * values.shape[1], values)
         for block in np.unique(blocks).tolist():
             chosen = slice(None) if blocks[0] == block and (blocks == block).all() else blocks == block
             count += self._overlay(f"{block}.{period}", rows[chosen] % TILE_METERS, period, values[chosen])
@@ -89,6 +111,13 @@ class Writer:
         self._await(list(self._writing))
         if len(self._rows) > len(self._view().meters):
             self.manifest.meters = self._put("meters", "ids", encode_json(list(self._rows)))
+
+    def _note_span(self, rows: np.ndarray, first: int, values: np.ndarray) -> None:
+        if len(ticks := first + np.flatnonzero(~np.isnan(np.fmax.reduce(values, axis=0)))):
+            start, stop = self.span or (int(ticks[0]), 0)
+            self.span = min(start, int(ticks[0])), max(stop, int(ticks[-1]) + 1)
+        if rows[-1] == next(reversed(self.given.values()), None) and len(own := np.flatnonzero(~np.isnan(values[-1]))):
+            self.latest_stop = max(self.latest_stop, first + int(own[-1]) + 1)
 
     def _overlay(self, key: str, rows: np.ndarray, period: int, values: np.ndarray) -> int:
         given, manifest = ~np.isnan(values), self.manifest

@@ -2,22 +2,31 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import compress
 from os import PathLike
 from pathlib import Path
+from typing import Any, cast
 
 import pandas as pd
+import pyarrow as pa
 from distributed import Client
 
 from dkernel.cluster.runner import Progress, Runner
+from dkernel.engine.alerts import covariate_alerts, in_order, model_alerts, reading_alerts
 from dkernel.engine.connect import ClusterFile, running
+from dkernel.engine.data_quality import Survey
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.forecast.driver import forecast_fleet
 from dkernel.engine.model_io import fleet_for
 from dkernel.engine.runs import LAST_FORECAST, scratch
 from dkernel.engine.tables import copy_table, forecast_table, read_table, table_path, write_tables
-from dkernel.engine.window import forecast_window
+from dkernel.engine.window import forecast_window, refuse_missing_covariates
 from dkernel.errors import InputError
+from dkernel.forecasting.blocks import Block
+from dkernel.forecasting.fallback import RECENT_DAYS
+from dkernel.forecasting.forecast_series import SOURCES
 from dkernel.job.schema import JobLike, load_job
 from dkernel.store.atomic import write_json
 from dkernel.store.versions import Version, Versions
@@ -43,6 +52,8 @@ class ForecastResult:
         The reason for each series whose model failed to forecast.
     problem : str or None
         Set when more meters failed than ``data.max_failed`` allows. The command then exits with 1.
+    alerts : list of dict
+        What screening found in the last week's readings and in the covariates, as in a night's summary.
     """
 
     path: Path
@@ -52,6 +63,7 @@ class ForecastResult:
     sources: dict[str, int]
     failures: dict[str, str] = field(default_factory=dict)
     problem: str | None = None
+    alerts: list[dict[str, Any]] = field(default_factory=list)
 
     def read(self) -> pd.DataFrame:
         """The table ``meter, origin, time, forecast, source``."""
@@ -91,9 +103,13 @@ def forecast(
             f"{forecast_path(fleet, tick)} holds an earlier forecast from this origin, and version {version.name} has "
             "seen later readings. Give --output to write the new one elsewhere."
         )
-    forecast_window(fleet, [tick])  # A missing covariate is refused before any cluster starts.
+    refuse_missing_covariates(fleet, forecast_window(fleet, [tick]))  # before any cluster starts
+    since = min(tick, fleet.end) - RECENT_DAYS * fleet.grid.slots
     with running(client, cluster, workers, progress) as runner:
-        return write_forecast(fleet, version, tick, runner, target)
+        result = write_forecast(fleet, version, tick, runner, since, target)[0]
+    for alert in result.alerts:
+        logger.warning("%s", alert["message"])
+    return result
 
 
 def forecast_path(fleet: Fleet, origin: int) -> Path:
@@ -102,9 +118,12 @@ def forecast_path(fleet: Fleet, origin: int) -> Path:
 
 
 def write_forecast(
-    fleet: Fleet, version: Version, tick: int, runner: Runner, target: Path | None = None
-) -> ForecastResult:
-    """Forecast from `tick` on a running cluster. `fleet` comes from `fleet_for`."""
+    fleet: Fleet, version: Version, tick: int, runner: Runner, since: int, target: Path | None = None
+) -> tuple[ForecastResult, Survey]:
+    """Forecast from `tick` on a running cluster, with alerts on the readings from the tick `since` on.
+
+    `fleet` comes from `fleet_for`.
+    """
     grid, has_hindsight = fleet.grid, fleet.cutoff(tick) < version.record.stop
     if has_hindsight:
         logger.warning(
@@ -116,12 +135,25 @@ def write_forecast(
     window, sources = forecast_window(fleet, [tick]), Counter[str]()
     # A look back that is sent elsewhere must not replace the forecast that was issued at the time.
     path = target if target and has_hindsight else forecast_path(fleet, tick)
+    implausible = list[str]()
+
+    def tables(blocks: Iterable[Block]) -> Iterator[pa.Table]:
+        for block in blocks:
+            implausible.extend(
+                compress(block.names, (block.source == SOURCES.index("profile:implausible")).any(axis=1))
+            )
+            yield forecast_table(block, grid, fleet.job.kind_name, sources)
+
     with scratch(fleet.job.output) as work:
-        blocks, failures = forecast_fleet(fleet, version, window, work, runner)
-        tables = (forecast_table(block, grid, fleet.job.kind_name, sources) for block in blocks)
-        rows = write_tables(path, tables, grid.timezone)
+        made = forecast_fleet(fleet, version, window, work, runner)
+        rows = write_tables(path, tables(made.blocks), grid.timezone)
     if target and target != path:
         copy_table(path, target, grid.timezone)
-    write_json(fleet.job.output / LAST_FORECAST, {"version": version.name, "failures": failures})
+    survey, failures = cast(Survey, made.survey), made.failures
+    found = [*reading_alerts(fleet, survey, since), *covariate_alerts(fleet, since, tick, window.stop)]
+    alerts = in_order([*found, *model_alerts(implausible, version.record.failures | failures)])
+    write_json(fleet.job.output / LAST_FORECAST, {"version": version.name, "failures": failures, "alerts": alerts})
     problem = fleet.excess_failures(version, failures)
-    return ForecastResult(target or path, version.name, grid.time(tick), rows, dict(sources), failures, problem)
+    return ForecastResult(
+        target or path, version.name, grid.time(tick), rows, dict(sources), failures, problem, alerts
+    ), survey

@@ -1,21 +1,27 @@
 """`dkernel inspect`: what a store holds, and its data quality."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import repeat
 from os import PathLike
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from dkernel.engine.readings.covariates import Covariates
+from dkernel.engine.readings.end import readings_end
+from dkernel.engine.readings.lives import Lives
+from dkernel.engine.readings.screen import Screen, ScreenedLoad
 from dkernel.engine.tables import table_path, write_tables
 from dkernel.forecasting.fallback import is_stale
-from dkernel.forecasting.quality import flat_lines, runs, spikes
+from dkernel.forecasting.screening.findings import Rules, runs
+from dkernel.job.data import Data
 from dkernel.store.reader import Store
 from dkernel.timegrid import Span
 
 _METERS_AT_A_TIME = 64
-_KINDS = ("gap", "flat line", "spike", "stale")
 _TIME = pa.timestamp("us", "UTC")
 _FINDINGS = pa.schema(
     {
@@ -25,6 +31,8 @@ _FINDINGS = pa.schema(
         "end": _TIME,
         "intervals": pa.int64(),
         "value": pa.float64(),
+        "factor": pa.float64(),
+        "screened": pa.bool_(),
     }
 )
 
@@ -42,14 +50,17 @@ class StoreSummary:
         By meter: the count of ``readings``, the ``first`` and ``last``, the intervals ``missing``
         between them, the ``mean``, the counts of ``zeros`` and ``negatives``, whether it is
         ``flat`` (one value throughout) or ``stale``, the count of ``gaps``, and the readings that
-        are ``flat_lined`` or ``spikes``, which training leaves out.
+        are ``flat_lined`` or ``spikes``, and all that are ``screened`` out.
     covariates : pandas.DataFrame
-        By covariate: its ``step``, its ``fill``, and its ``first`` and ``last`` observation.
+        By covariate: its ``step``, its ``fill``, its ``first`` and ``last`` observation, and how many
+        are ``screened`` out.
     attributes : dict
         The count of distinct values of each meter attribute.
     findings : pandas.DataFrame
-        A row for each ``gap``, ``flat line``, ``spike`` and ``stale`` stretch: its ``meter``, ``kind``,
-        ``start``, ``end``, length in ``intervals``, and first ``value``.
+        A row for each gap, stale stretch and fault: its ``meter``, ``kind``, ``start``, ``end``, length
+        in ``intervals``, first ``value``, any ``factor`` of its level, and whether it is ``screened`` out.
+    covariate_findings : pandas.DataFrame
+        The same for the covariates, with a column ``covariate`` in place of ``meter``.
     """
 
     timezone: str | None
@@ -61,65 +72,77 @@ class StoreSummary:
     covariates: pd.DataFrame
     attributes: dict[str, int]
     findings: pd.DataFrame
+    covariate_findings: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 def inspect(store: str | PathLike[str], output: str | PathLike[str] | None = None) -> StoreSummary:
-    """Read a whole store, a few meters at a time, and summarise it. `output` gets the findings as a table."""
+    """Read and screen a whole store, a few meters at a time. `output` gets the findings as a table.
+
+    In that table a covariate's rows have ``covariate:NAME`` as their ``meter``.
+    """
     target, source = None if output is None else table_path(output), Store(store)
-    manifest, grid = source.manifest, source.manifest.grid
+    manifest, grid, zone = source.manifest, source.manifest.grid, source.manifest.timezone or "UTC"
     start, end = (grid.time(source.first), grid.time(source.stop)) if grid else (None, None)
     step = str(Span(grid.step)) if grid else None
-    attributes = source.attributes.nunique().to_dict()
-    meters, findings = _survey(source)
+    covariates = Covariates(source, manifest.covariates, Data())
+    (meters, findings), (variables, rejected) = _meters(source, covariates), _covariates(source, covariates, zone)
     if target:
-        write_tables(
-            target, [pa.Table.from_pandas(findings, _FINDINGS, preserve_index=False)], manifest.timezone or "UTC"
-        )
+        tables = findings, rejected.assign(meter="covariate:" + rejected["covariate"].astype(str))
+        write_tables(target, (pa.Table.from_pandas(table, _FINDINGS, preserve_index=False) for table in tables), zone)
+    attributes = source.attributes.nunique().to_dict()
     return StoreSummary(
-        manifest.timezone, step, manifest.unit, start, end, meters, _covariates(source), attributes, findings
+        manifest.timezone, step, manifest.unit, start, end, meters, variables, attributes, findings, rejected
     )
 
 
-def _survey(store: Store) -> tuple[pd.DataFrame, pd.DataFrame]:
-    tables = []
-    stretches: list[tuple[np.ndarray, ...]] = []
-    for loads in store.slices(_METERS_AT_A_TIME):
-        values = loads.read(store.first, store.stop)
-        tables.append(_quality(store, values))
-        for row, load, stale in zip(loads.rows, values, tables[-1]["stale"], strict=True):
-            stretches += _stretches(store, row, load, stale)
+def _meters(store: Store, covariates: Covariates) -> tuple[pd.DataFrame, pd.DataFrame]:
     ids = pd.Index(store.meters, name="meter")
-    if not tables:
+    if not len(ids):
         return pd.DataFrame(index=ids), pd.DataFrame(columns=_FINDINGS.names)
-    rows, kinds, starts, stops, first_values = map(np.concatenate, zip(*stretches, strict=True))
+    first, (end, ahead) = store.first, readings_end(store)
+    rules = Rules(covariates.excused_days(None, first, end))
+    screen = Screen(store.grid, first, Lives(), rules).with_feed(store, first, end, np.empty(0, int))
+    tables, stretches = [], list[list[Any]]()
+    for meters in store.slices(_METERS_AT_A_TIME):
+        loads = list(screen.read(meters, first, end, np.array([end]), repeat(np.nan)))
+        later = meters.read(end, store.stop)
+        tables.append(_quality(store, loads, np.hstack([[load.stored for load in loads], later])))
+        for meter, load, after, stale in zip(store.ids(meters), loads, later, tables[-1]["stale"], strict=True):
+            strays = after if meter in ahead else after[:0]
+            stretches += ([meter, *stretch] for stretch in _stretches(load, strays, first, stale))
+    findings = pd.DataFrame(stretches, columns=["meter", "kind", "start", "end", "value", "factor", "screened"])
+    findings.insert(4, "intervals", findings["end"] - findings["start"])
 
-    def tally(kind: str, weights: np.ndarray | int) -> np.ndarray:
-        return np.bincount(rows, weights * (kinds == _KINDS.index(kind)), len(ids)).astype(int)
+    def tally(kind: str, weights: Any) -> pd.Series:
+        return (
+            (weights * (findings["kind"] == kind))
+            .groupby(findings["meter"])
+            .sum()
+            .reindex(ids, fill_value=0)
+            .astype(int)
+        )
 
-    lengths = stops - starts
+    lengths = findings["intervals"]
     counts = {"gaps": tally("gap", 1), "flat_lined": tally("flat line", lengths), "spikes": tally("spike", lengths)}
-    findings = {
-        "meter": ids[rows],
-        "kind": np.array(_KINDS)[kinds],
-        "start": store.grid.times(store.first + starts),
-        "end": store.grid.times(store.first + stops),
-        "intervals": lengths,
-        "value": first_values,
-    }
-    return pd.concat(tables).set_axis(ids).assign(**counts), pd.DataFrame(findings)
+    table = pd.concat(tables).set_axis(ids).assign(**counts)
+    table["screened"] = table.pop("screened")
+    return table, findings.assign(**{name: store.grid.times(findings[name].to_numpy()) for name in ("start", "end")})
 
 
-def _stretches(store: Store, row: int, load: np.ndarray, stale: bool) -> Iterator[tuple[np.ndarray, ...]]:
-    """For each of `_KINDS`: the row, kind, start, stop and first value of each stretch."""
-    known = ~np.isnan(load)
+def _stretches(load: ScreenedLoad, strays: np.ndarray, first: int, stale: bool) -> Iterator[list[Any]]:
+    """The kind, start, stop, first value and factor of each of a meter's findings, and whether it is screened out."""
+    known = ~np.isnan(load.stored)
     begun, unfinished = np.logical_or.accumulate(known), np.logical_or.accumulate(known[::-1])[::-1]
-    masks = (~known & begun & unfinished, flat_lines(load, store.grid), spikes(load, store.grid), ~unfinished & stale)
-    for kind, mask in enumerate(masks):
-        starts, stops = runs(mask)
-        yield np.full(len(starts), row), np.full(len(starts), kind), starts, stops, load[starts]
+    for kind, mask in {"gap": ~known & begun & unfinished, "stale": ~unfinished & stale}.items():
+        yield from (
+            [kind, first + start, first + stop, np.nan, np.nan, False] for start, stop in zip(*runs(mask), strict=True)
+        )
+    yield from ([f.kind, f.start, f.stop, f.value, f.factor, f.is_gap] for f in load.findings)
+    for start, stop in zip(*runs(~np.isnan(strays)), strict=True):
+        yield ["stray", first + len(known) + start, first + len(known) + stop, strays[start], np.nan, False]
 
 
-def _quality(store: Store, values: np.ndarray) -> pd.DataFrame:
+def _quality(store: Store, loads: list[ScreenedLoad], values: np.ndarray) -> pd.DataFrame:
     known = ~np.isnan(values)
     count, first, after_last = known.sum(axis=1), known.argmax(axis=1), known[:, ::-1].argmax(axis=1)
     return pd.DataFrame(
@@ -132,14 +155,26 @@ def _quality(store: Store, values: np.ndarray) -> pd.DataFrame:
             "zeros": (values == 0).sum(axis=1),
             "negatives": (values < 0).sum(axis=1),
             "flat": np.fmin.reduce(values, axis=1) == np.fmax.reduce(values, axis=1),
-            "stale": [is_stale(load, store.grid) for load in values],
+            "stale": [is_stale(load.stored, store.grid) for load in loads],
+            "screened": [np.count_nonzero(np.isnan(load.values) & ~np.isnan(load.stored)) for load in loads],
         }
     )
 
 
-def _covariates(store: Store) -> pd.DataFrame:
-    zone, rows = store.manifest.timezone or "UTC", {}
+def _covariates(store: Store, covariates: Covariates, zone: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def time(seconds: float) -> pd.Timestamp:
+        return pd.Timestamp(int(seconds), unit="s", tz=zone)
+
+    rows, rejected = {}, []
     for name, covariate in store.manifest.covariates.items():
-        span = (pd.Timestamp(seconds, unit="s", tz=zone) for seconds in store.covariate_span(name))
-        rows[name] = [str(Span(covariate.step)), covariate.fill, *span]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["step", "fill", "first", "last"])
+        times, count = store.history(name)[0], 0
+        for found in covariates.findings[name]:
+            length, end = (
+                int(np.diff(np.searchsorted(times, [found.start, found.stop]))[0]),
+                found.stop - 1 + covariate.step,
+            )
+            rejected.append([name, found.kind, time(found.start), time(end), length, found.value, np.nan, True])
+            count += length
+        rows[name] = [str(Span(covariate.step)), covariate.fill, time(times[0]), time(times[-1]), count]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["step", "fill", "first", "last", "screened"])
+    return table, pd.DataFrame(rejected, columns=["covariate", *_FINDINGS.names[1:]])

@@ -1,15 +1,15 @@
 """`dkernel status`: a job's runs, versions and failures."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from dkernel.engine.runs import LAST_FORECAST, read_runs
+from dkernel.engine.summaries import NightlyFiles
 from dkernel.errors import InputError
 from dkernel.job.schema import JobLike, load_job
 from dkernel.store.lock import holder
 from dkernel.store.versions import Version, Versions
-from dkernel.workflows.nightly.summaries import NightlyFiles
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Status:
         Oldest first: ``command``, ``started``, ``seconds``, ``outcome``, ``error``, ``host``, ``slurm_job``.
     nightly : dict or None
         The latest nightly summary.
+    alerts : list of dict
+        Those of the last night, and of any forecast since.
     """
 
     current: str | None
@@ -39,6 +41,7 @@ class Status:
     failures: dict[str, str]
     runs: list[dict[str, Any]]
     nightly: dict[str, Any] | None
+    alerts: list[dict[str, Any]] = field(default_factory=list)
 
 
 def status(job: JobLike) -> Status:
@@ -56,7 +59,8 @@ def status(job: JobLike) -> Status:
         failures = version.record.failures if name == current else failures
     if (path := output / LAST_FORECAST).exists() and (forecast := json.loads(path.read_bytes()))["version"] == current:
         failures |= forecast["failures"]
-    return Status(current, holder(output), described, failures, read_runs(output), NightlyFiles(output).read())
+    nights = NightlyFiles(output)
+    return Status(current, holder(output), described, failures, read_runs(output), nights.read(), nights.alerts())
 
 
 def _describe(version: Version) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from dkernel.cluster.runner import Progress
 from dkernel.engine.connect import ClusterFile, running
 from dkernel.engine.fit.driver import fit_fleet
 from dkernel.engine.fleet import Fleet
+from dkernel.engine.readings.screen import log_screened
 from dkernel.engine.runs import resumable
 from dkernel.engine.window import training_window
 from dkernel.job.schema import JobLike, load_job
@@ -26,6 +27,7 @@ class TrainResult:
     path : Path
     statuses : dict
         How many meters were "fitted", and how many fell back as "new", "short", "flat" or "failed".
+        Those that the job has ended or excluded are "retired" or "excluded".
     failures : dict
         The reason for each meter that failed.
     groups : int
@@ -75,5 +77,7 @@ def train(
             fitted = fit_fleet(fleet, window, work, runner)
         check_held(fleet.job.output)
         version = Versions(fleet.job.output).publish(fitted)
+    log_screened(version.record.screened)
+    fleet.covariates.log_rejected(window.first, window.stop)
     record, problem = version.record, fleet.excess_failures(version, version.record.failures)
     return TrainResult(version.name, version.path, record.statuses, record.failures, len(record.groups), problem)

@@ -33,6 +33,6 @@ def test_arrays_in_this_process_give_the_table_of_a_store_on_a_cluster(client, t
     fleet = Fleet(job.model_copy(update={"store": tmp_path / "nowhere"}), ArrayStore(grid, first, *arrays, made.meters))
     origin, work = fleet.origin(None), tmp_path / "work"
     version = fit_fleet(fleet, training_window(fleet, origin), work, Runner())
-    blocks = forecast_fleet(fleet, version, forecast_window(fleet, [origin]), work, Runner())[0]
+    blocks = forecast_fleet(fleet, version, forecast_window(fleet, [origin]), work, Runner()).blocks
     found = pa.concat_tables(forecast_table(block, grid, "auto", Counter()) for block in blocks).to_pandas()
     assert_frame_equal(found, expected, atol=1e-5)

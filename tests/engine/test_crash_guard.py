@@ -15,6 +15,7 @@ from tests.cluster.faults import POISON, Faulty, forecasts, held, same, small_fl
 from tests.helpers import make_job, make_store
 
 TEXT = 'batch_size = 4\n[model]\nkind = "fixed_size"\nn_landmarks = 16\n[nightly]\nreport = false\nholdout = "0h"\n'
+TEXT += "[data]\nscreen = false\n"  # The poison must reach the model.
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +70,7 @@ def test_failing_meters_keep_their_old_models_and_too_many_are_a_problem(client,
     assert "1 of 4 meters failed" in night.problem
     assert nightly(job, client=client).problem == night.problem
     assert "1 of 4 meters failed" in train(job, client=client).problem
-    assert train(make_job(tmp_path, TEXT + "[data]\nmax_failed = 0.25"), client=client).problem is None
+    assert train(make_job(tmp_path, TEXT + "max_failed = 0.25"), client=client).problem is None
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from dkernel import OnlineSVR
 from dkernel.kernels import RBF, AbsoluteLaplacian, Linear, Polynomial, Sigmoid
-from dkernel.solvers import incremental
+from dkernel.solvers.online_svr import incremental
 
 KERNELS = [RBF(0.5), RBF(2.0), AbsoluteLaplacian(2.0), Linear(), Polynomial(degree=2)]
 

@@ -104,7 +104,7 @@ def test_inspect_counts_gaps_and_finds_flat_and_stale_meters(tmp_path):
 
 def test_inspect_lists_each_finding_and_leaves_the_readings_as_they_came(tmp_path):
     index = pd.date_range("2024-01-01", periods=720, freq="1h", tz="UTC", name="time")
-    loads = pd.DataFrame({"=a": np.random.default_rng(0).random(720), "b": np.arange(720.0)}, index)
+    loads = pd.DataFrame(np.random.default_rng(0).random((2, 720)).T, index, ["=a", "b"])
     loads.iloc[10:15, 0], loads.iloc[100:160, 0], loads.iloc[300, 0], loads.iloc[500:, 1] = np.nan, 0.25, 99, np.nan
     store = make_store(tmp_path, loads)
     summary = inspect(store, tmp_path / "findings.csv")

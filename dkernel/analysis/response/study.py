@@ -11,7 +11,7 @@ from dkernel.analysis.response.effects import Columns
 from dkernel.analysis.response.normalising import normalised_load
 from dkernel.analysis.response.sampling import Sample, levels_of, onto_levels, sample_events, sample_rows
 from dkernel.errors import describe
-from dkernel.forecasting.fit_series import training_load
+from dkernel.forecasting.fit_series import unfit_reason
 from dkernel.forecasting.kinds.base import Kind, Rng, TooFewReadings
 from dkernel.forecasting.plan import Plan
 
@@ -64,12 +64,11 @@ def study(
 
     A forecasting plan `ahead` adds the flexibility, and a `wanted` change at each of its rows the signal.
     """
-    usable, unfit = training_load(load, plan)
-    if unfit:
+    if unfit := unfit_reason(load, plan):
         return SeriesResponse(unfit)
     try:
         with np.errstate(over="raise"):
-            model = CrossFit.of(experiment.kind, usable, plan.derived(PastDays, experiment.origin), rng)
+            model = CrossFit.of(experiment.kind, load, plan.derived(PastDays, experiment.origin), rng)
             return _estimate(experiment, model, rng, ahead, wanted)
     except TooFewReadings:
         return SeriesResponse("short")

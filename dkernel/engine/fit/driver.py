@@ -55,11 +55,15 @@ def fit_fleet(
 
     sums, statuses, failures = GroupSums(fleet.groups, len(meters)), Counter[str](), dict[str, str]()
     profiles, n_profiles = np.zeros((2, fleet.grid.slots)), 0
+    screened = Counter[str]()
     outcomes = defaultdict[str, list[str]](list)
     for batch in batches:
         summary = read_bundle(work / f"summary-{batch.number}")
         sums.add(batch, summary["weights"], series=summary["series"])
-        statuses.update(summary["statuses"])
+        for row, status in zip(batch.loads.rows, summary["statuses"], strict=True):
+            has_ended = fleet.lives.ends.get(row, window.stop) < window.stop
+            statuses["excluded" if row in fleet.lives.omitted else "retired" if has_ended else status] += 1
+        screened.update(summary["screened"])
         failures |= summary["failures"]
         for meter, outcome in zip(batch.ids, summary["outcomes"], strict=True):
             outcomes[outcome].append(meter)
@@ -90,6 +94,7 @@ def fit_fleet(
         parent=retraining.previous.name if retraining else None,
         feature_version=window.feature_version,
         settings=job.settings,
+        screened=dict(screened),
     )
     return Version.seal(stage.model, record)
 

@@ -26,6 +26,7 @@ from dkernel.timegrid import DAY
 
 _FEWEST_COMPARED = 12
 _REFERENCE_DAYS = 14
+_SHARE_STAYING = 0.66  # of its members, for a group to keep its model
 
 
 @dataclass(frozen=True)
@@ -102,11 +103,10 @@ class Retraining:
         size, stop = self.previous_meters.batch_size, min(rows.stop, self.previous_meters.count)
         return self._read(f"meters-{number}" for number in range(rows.start // size, -(-stop // size)))
 
-    def groups(self, members: dict[str, str]) -> dict[str, PreviousModel]:
-        """The earlier models of those groups whose members, given as digests, are still the same."""
+    def groups(self, rows: dict[str, np.ndarray]) -> dict[str, PreviousModel]:
+        """The earlier models of those groups whose members, given as rows of the store, are mostly the same."""
         bundles = Version.open(self.previous).record.groups
-        numbers = {bundles[name] for name in members if name in bundles}
-        return self._read((f"groups-{number}" for number in numbers), members)
+        return self._read((f"groups-{number}" for number in {bundles[name] for name in rows if name in bundles}), rows)
 
     def retrain(
         self, kind: Kind, seed: int, name: str, load: np.ndarray, shared: dict[str, State], earlier: PreviousModel
@@ -132,13 +132,15 @@ class Retraining:
             return Retrained(old, "kept", health)
         return Retrained(replace(new, search=new.search or old.search), outcome, health)
 
-    def _read(self, bundles: Iterable[str], members: dict[str, str] | None = None) -> dict[str, PreviousModel]:
+    def _read(self, bundles: Iterable[str], rows: dict[str, np.ndarray] | None = None) -> dict[str, PreviousModel]:
         found = {}
         for bundle in bundles:
             content = read_bundle(self.previous / bundle)
             models, shared = unpack_models(content, self.previous)
             for name, model in models.items():
-                if model.status == "fitted" and (members is None or members.get(name) == content["members"][name]):
+                if model.status == "fitted" and (
+                    rows is None or _is_much_the_same(rows.get(name), content["rows"][name])
+                ):
                     found[name] = PreviousModel(model, shared, content["health"].get(name, {}))
         return found
 
@@ -168,6 +170,10 @@ class Retraining:
     def _days(self) -> list[int]:
         """The local days, since 1970, on which the previous version's readings and tonight's end."""
         return (self.fitting.store.grid.wall(np.array([self.previous_stop, self.stop])) // DAY).tolist()
+
+
+def _is_much_the_same(rows: np.ndarray | None, earlier: np.ndarray) -> bool:
+    return rows is not None and len(np.intersect1d(rows, earlier)) >= _SHARE_STAYING * max(len(rows), len(earlier))
 
 
 def _forecasts(fleet: Fleet, start: int, stop: int) -> Window:

@@ -1,5 +1,6 @@
 """The tasks that fit the global model, meters and groups. Each writes its own bundle, or skips one that is there."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +14,7 @@ from dkernel.engine.fit.nightly import PreviousModel, Retrained, Retraining
 from dkernel.engine.fleet import Batch
 from dkernel.engine.model_io import read_shared
 from dkernel.engine.window import Window
-from dkernel.forecasting.fit_series import fit_global, fit_series, meter_rng, pooled_sample, training_load
+from dkernel.forecasting.fit_series import fit_global, fit_series, meter_rng, pooled_sample, unfit_reason
 from dkernel.forecasting.kinds.base import Kind, State
 from dkernel.forecasting.kinds.simple import Profile
 from dkernel.forecasting.reconciliation import contributions
@@ -93,8 +94,8 @@ def fit_part(stage: FitStage, item: tuple[Batch, int]) -> None:
     if target.exists():
         return
     plan, states = stage.window.plan, {}
-    for row, (meter, readings) in enumerate(zip(batch.ids, stage.window.read(batch.loads), strict=True)):
-        load, unfit = training_load(readings, plan)
+    for row, (meter, load) in enumerate(zip(batch.ids, stage.window.read(batch.loads), strict=True)):
+        unfit = unfit_reason(load, plan)
         step = partial(stage.kind.fit_part, part, load, plan, meter_rng(stage.seed, meter).spawn(part + 1)[part])
         if not unfit and (state := stage.early(meter, step, part)) is not None:
             states[str(row)] = state
@@ -106,7 +107,8 @@ def fit_meters(stage: FitStage, shared_name: str | None, n_parts: int, batch: Ba
     summary = stage.work / f"summary-{batch.number}"
     if summary.exists() and (stage.model / f"meters-{batch.number}").exists():
         return
-    plan, loads = stage.window.plan, stage.window.read(batch.loads)
+    screened = Counter[str]()
+    plan, loads = stage.window.plan, stage.window.read(batch.loads, screened)
     shared = read_shared(stage.model, shared_name)
     earlier = stage.retraining.meters(batch.loads.rows) if stage.retraining else {}
     by_part, results = [read_bundle(stage.work / f"part-{batch.number}-{part}") for part in range(n_parts)], []
@@ -120,6 +122,7 @@ def fit_meters(stage: FitStage, shared_name: str | None, n_parts: int, batch: Ba
         "weights": np.array([model.weight for model in models]),
         "series": contributions(batch.members, loads, models, plan.clock),
         "statuses": [model.status for model in models],
+        "screened": screened,
         "failures": {meter: result.error for meter, result in zip(batch.ids, results, strict=True) if result.error},
         "outcomes": [result.outcome for result in results],
         "profiles": sum(profiles),
@@ -135,9 +138,10 @@ def fit_groups(stage: FitStage, number: int) -> None:
         return
     part = read_bundle(stage.work / f"group-loads-{number}")
     members = dict(zip(part["names"], part["members"], strict=True))
-    earlier = stage.retraining.groups(members) if stage.retraining else {}
+    rows = dict(zip(part["names"], part["rows"], strict=True))
+    earlier = stage.retraining.groups(rows) if stage.retraining else {}
     results = [stage.fit(name, load, {}, earlier.get(name)) for name, load in zip(members, part["loads"], strict=True)]
-    stage.write(target, part["names"], results, members=members)
+    stage.write(target, part["names"], results, members=members, rows=rows)
 
 
 def sample_meters(stage: FitStage, n_rows: int, item: tuple[Path, LoadSlice, dict[str, int]]) -> None:

@@ -3,46 +3,69 @@
 import logging
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dkernel.cluster.runner import Runner
 from dkernel.engine.crash_guard import CrashGuard
-from dkernel.engine.fleet import Fleet
+from dkernel.engine.data_quality import Survey
+from dkernel.engine.fleet import Batch, Fleet
 from dkernel.engine.forecast.reconcile import GroupForecasts, reconciled_blocks
-from dkernel.engine.forecast.tasks import ForecastStage, forecast_groups, forecast_meters
+from dkernel.engine.forecast.stage import ForecastStage
+from dkernel.engine.forecast.tasks import forecast_groups, forecast_meters
 from dkernel.engine.groups import GroupSums
-from dkernel.engine.scenarios import scenario_paths, uncertain_covariates
+from dkernel.engine.scenarios import origin_scenarios
 from dkernel.engine.window import Window
 from dkernel.errors import InputError
 from dkernel.forecasting.blocks import Block
+from dkernel.readers import units
 from dkernel.store.bundle import read_bundle, write_bundle
-from dkernel.store.versions import Version
+from dkernel.store.versions import Record, Version
 
 logger = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class FleetForecast:
+    """The result of `forecast_fleet`.
+
+    Attributes
+    ----------
+    blocks : iterator of Block
+        A batch of meters at a time, and the groups last.
+    failures : dict
+        The reason for each series whose model failed to forecast.
+    survey : Survey or None
+        The state of the latest readings; None in a backtest.
+    """
+
+    blocks: Iterator[Block]
+    failures: dict[str, str]
+    survey: Survey | None
+
+
 def forecast_fleet(
     fleet: Fleet, version: Version, window: Window, work: Path, runner: Runner, *, scoring: bool = False
-) -> tuple[Iterator[Block], dict[str, str]]:
-    """Run the tasks now, and return their results a batch at a time, the groups last; and each failure's reason.
+) -> FleetForecast:
+    """Run the tasks now. With `scoring`, blocks carry the actuals and the baselines too.
 
     Groups that have a model of their own move their meters towards it, and every group is then
     the sum of its meters. Quantiles do not add up: each series' own move with its forecast.
-    With `scoring`, blocks carry the actuals and the baselines too.
     """
-    record, meters = version.record, fleet.store.meters
+    record, retire_after = version.record, fleet.job.data.retire_after
     if window.forecast.quantiles and not record.job["forecast"]["quantiles"] and not fleet.job.kind.has_quantiles:
         raise InputError(
             f"Version {version.name} was trained without quantiles, and the job now asks for them. "
             "Run `dkernel train` again."
         )
-    has_scenarios = bool(uncertain_covariates(fleet))
-    if has_scenarios:
-        for number, paths in enumerate(scenario_paths(fleet, list(window.origins), window.stop)):
-            if not (work / f"scenarios-{number}").exists():
-                write_bundle(work / f"scenarios-{number}", list(paths.items()))
+    scenarios = {}
+    for origin, paths, is_imputed in origin_scenarios(fleet, list(window.origins), window.stop):
+        scenarios[origin] = is_imputed
+        if not (work / f"scenarios-{origin}").exists():
+            write_bundle(work / f"scenarios-{origin}", list(paths.items()))
     stage = ForecastStage(
         guard=CrashGuard.new(work),
         kind=fleet.job.kind,
@@ -52,27 +75,46 @@ def forecast_fleet(
         fleet_profile=np.array(record.fleet_profile),
         work=work,
         scoring=scoring,
-        has_scenarios=has_scenarios,
+        end=fleet.end,
+        retire_after=fleet.grid.steps(retire_after) if retire_after else None,
+        is_power=units.is_energy(fleet.store.manifest.unit) is False,
+        scenarios=scenarios,
     )
     batches = fleet.batches(record.meters.batch_size)
-    reasons = stage.run(runner, "forecast meters", forecast_meters, batches)
-
-    names, sums = fleet.groups.names, GroupSums(fleet.groups, len(meters))
-    shapes = [len(window.plan)], [2], [len(stage.levels), len(window.plan)]
-    own = GroupForecasts(*(np.full((len(names), *shape), np.nan) for shape in shapes))
-    if names:
-        for batch in batches:
-            sums.add(batch, **read_bundle(work / f"shares-{batch.number}"))
-        loads, members, bundles = sums.loads(), sums.members(meters), defaultdict(list)
-        for row, name in enumerate(names):
-            if name in record.groups:
-                bundles[record.groups[name]].append(row)
-        for number, rows in bundles.items():
-            part = {"names": [names[i] for i in rows], "members": [members[i] for i in rows], "loads": loads[rows]}
-            write_bundle(work / f"recent-loads-{number}", part)
-        reasons += stage.run(runner, "forecast groups", forecast_groups, list(bundles))
-        for number, rows in bundles.items():
-            own.forecast[rows], own.naive[rows], own.offsets[rows] = read_bundle(work / f"group-forecasts-{number}")
-    if failures := {name: reason for part in reasons for name, reason in part.items()}:
+    notes = stage.run(runner, "forecast meters", forecast_meters, batches)
+    survey = None if scoring else Survey.of(fleet, [note["survey"] for note in notes])
+    sums = GroupSums(fleet.groups, len(fleet.store.meters))
+    own, group_notes = _forecast_groups(fleet, record, stage, batches, sums, runner)
+    if failures := {name: reason for note in notes + group_notes for name, reason in note["failures"].items()}:
         logger.warning("%d series failed and fell back. The first is %r: %s", len(failures), *min(failures.items()))
-    return reconciled_blocks(stage, batches, sums, own), failures
+    return FleetForecast(reconciled_blocks(stage, batches, sums, own), failures, survey)
+
+
+def _forecast_groups(
+    fleet: Fleet, record: Record, stage: ForecastStage, batches: list[Batch], sums: GroupSums, runner: Runner
+) -> tuple[GroupForecasts, list[dict[str, Any]]]:
+    """Add up the batches' shares in `sums`, and forecast the groups that have a model."""
+    names, n_rows = fleet.groups.names, len(stage.window.plan)
+    shapes = [n_rows], [2], [len(stage.levels), n_rows]
+    own = GroupForecasts(*(np.full((len(names), *shape), np.nan) for shape in shapes))
+    if not names:
+        return own, []
+    revisions, bundles = defaultdict(list), defaultdict(list)
+    for batch in (batch for batch in batches if len(batch.groups)):
+        shares, revised = read_bundle(stage.work / f"shares-{batch.number}")
+        sums.add(batch, **shares)
+        for groups, *revision in revised:
+            for group in groups.tolist():
+                revisions[group].append(revision)
+    members, weights = sums.members(fleet.store.meters), sums.group_weights
+    for row, name in enumerate(names):
+        if name in record.groups:
+            bundles[record.groups[name]].append(row)
+    for number, rows in bundles.items():
+        part = {key: [values[i] for i in rows] for key, values in {"names": names, "members": members}.items()}
+        loads = {"series": sums.totals["series"][:, rows], "weights": weights[rows]}
+        write_bundle(stage.work / f"recent-loads-{number}", part | loads | {"revisions": [revisions[i] for i in rows]})
+    notes = stage.run(runner, "forecast groups", forecast_groups, list(bundles))
+    for number, rows in bundles.items():
+        own.forecast[rows], own.naive[rows], own.offsets[rows] = read_bundle(stage.work / f"group-forecasts-{number}")
+    return own, notes

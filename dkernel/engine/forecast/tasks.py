@@ -1,122 +1,186 @@
 """The tasks that forecast meters and groups, each from its own model. Each writes its own bundle."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from dkernel.engine.crash_guard import GuardedStage
+from dkernel.engine.data_quality import survey_batch
 from dkernel.engine.fleet import Batch
+from dkernel.engine.forecast.stage import ForecastStage, View
 from dkernel.engine.model_io import read_models, unpack_models
-from dkernel.engine.window import Window
+from dkernel.engine.readings.screen import Screen, ScreenedLoad
 from dkernel.forecasting.evaluation.baselines import BASELINES, baseline_forecasts
+from dkernel.forecasting.evaluation.metrics import known_mean
+from dkernel.forecasting.fallback import is_stale
 from dkernel.forecasting.fit_series import MeterModel
-from dkernel.forecasting.forecast_series import BY_MODEL, SeriesForecast, forecast_series
-from dkernel.forecasting.intervals.calibration import ANCHORS
-from dkernel.forecasting.kinds.base import Kind, State
+from dkernel.forecasting.forecast_series import BY_MODEL, SOURCES
 from dkernel.forecasting.plan import Plan
-from dkernel.forecasting.reconciliation import contributions
-from dkernel.forecasting.scenarios import draw_levels, pooled, scenario_plans
+from dkernel.forecasting.reconciliation import contribution, contributions, departure_moments, group_loads
+from dkernel.forecasting.screening.forecasts import repaired
+from dkernel.forecasting.screening.shapes import implied_load
 from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.tiles import LoadSlice
 
-_CRASHED = "Forecasting it kept killing the worker, most likely by running out of memory."
-
-
-@dataclass(frozen=True, kw_only=True)
-class ForecastStage(GuardedStage):
-    """Settings for the tasks of one forecast."""
-
-    kind: Kind
-    window: Window
-    model: Path
-    n_trained: int
-    fleet_profile: np.ndarray
-    work: Path
-    scoring: bool
-    has_scenarios: bool
-
-    @property
-    def levels(self) -> np.ndarray:
-        """The job's levels, followed by the two whose distance is the width of an interval."""
-        return np.array([*self.window.forecast.quantiles, *ANCHORS[::2]] if self.window.forecast.quantiles else [])
+_STALE, _NEW = SOURCES.index("profile:stale"), SOURCES.index("fleet:new")
+_IMPLIED_DAYS = 28
 
 
-def forecast_meters(stage: ForecastStage, batch: Batch) -> dict[str, str]:
-    """Write a batch's own forecasts, and its share of its groups' series, forecasts and widths. Returns failures."""
-    target = stage.work / f"forecasts-{batch.number}"
+def forecast_meters(stage: ForecastStage, batch: Batch) -> dict[str, Any]:
+    """Write a batch's base forecasts and its shares of its groups. Returns its ``failures`` and its ``survey``."""
+    target, window, plan = stage.work / f"forecasts-{batch.number}", stage.window, stage.window.plan
     if target.exists():
-        return read_bundle(target)["failures"]
-    plan, loads = stage.window.plan, stage.window.read(batch.loads)
+        return read_bundle(target)["notes"]
     is_trained = batch.loads.rows.start < stage.n_trained
     known, shared = read_models(stage.model / f"meters-{batch.number}") if is_trained else ({}, {})
-    models = [known.get(meter, MeterModel()) for meter in batch.ids]
-    (forecast, source, floor, quantiles), failures = _forecast_each(stage, batch.ids, models, loads, shared)
-    part = {"forecast": forecast, "source": source, "floor": floor, "naive": _naive_errors(models)}
-    part["offsets"] = (quantiles - forecast[:, None])[:, : len(plan.quantiles)]
+    models, cutoffs = [known.get(meter, MeterModel()) for meter in batch.ids], np.unique(plan.cutoff) + window.first
+    is_screened = window.feature_version > 1
+    levels = [abs(model.profile).mean() if is_screened and model.profile is not None else np.nan for model in models]
+    reach = max(cutoffs[0] - stage.end, 0) + (stage.retire_after or 0)
+    loads = list(stage.screen.read(batch.loads, window.first, window.stop, cutoffs, levels, reach))
+    if not is_screened and stage.screen.rules:
+        models = [repaired(model, load.values, load.findings, plan) for model, load in zip(models, loads, strict=True)]
+
+    views = [(load.values, load.earlier) for load in loads]
+    (forecast, source, floor, quantiles), failures = stage.forecast_each(batch.ids, models, views, shared)
+    for load, *own in zip(loads, forecast, source, quantiles, strict=True):
+        _mark_screened(stage, load, *own)
+    is_retired = _retired(stage, batch, loads, models)
+    source[is_retired] = SOURCES.index("zero:retired")
+    offsets = (quantiles - forecast[:, None]) * ~is_retired[:, None]
+    part = {"forecast": forecast * ~is_retired, "source": source, "floor": floor, "naive": _naive_errors(models)}
+    part["offsets"] = offsets[:, : len(plan.quantiles)]
     if stage.scoring:
-        baselines = [baseline_forecasts(load, plan) for load in loads]
-        part["actual"] = loads[:, plan.target]
-        part["baselines"] = np.array([[forecasts[name] for forecasts in baselines] for name in BASELINES])
+        baselines = [_baselines(load, plan) for load in loads]
+        part["actual"] = np.array([load.values[plan.target] for load in loads])
+        part["screened"] = np.isnan(part["actual"]) & ~np.isnan([load.stored[plan.target] for load in loads])
+        part |= {name: np.array([forecasts[name] for forecasts in baselines]) for name in BASELINES}
     if len(batch.groups):
-        weights = np.array([model.weight for model in models])
-        shares = {
-            "weights": weights,
-            "series": contributions(batch.members, loads, models, plan.clock),
-            "forecast": (batch.members * (weights > 0)) @ part["forecast"],
-        }
-        if plan.quantiles:
-            width = quantiles[:, -1] - quantiles[:, -2]
-            both = (batch.members, batch.members * (weights == 0))
-            shares["widths"] = np.array([[members @ width, members @ width**2] for members in both])
-        write_bundle(stage.work / f"shares-{batch.number}", shares)
-    write_bundle(target, part | {"failures": failures})
-    return failures
+        shares = _group_shares(batch, models, loads, plan, forecast, offsets)
+        write_bundle(stage.work / f"shares-{batch.number}", [shares, list(_revisions(batch, models, loads, plan))])
+    at = min(stage.end, window.origins[-1])
+    notes = {
+        "failures": failures,
+        "survey": None if stage.scoring else survey_batch(stage.screen, batch.loads, loads, window.first, at),
+    }
+    write_bundle(target, part | {"notes": notes})
+    return notes
 
 
-def forecast_groups(stage: ForecastStage, number: int) -> dict[str, str]:
-    """Write each group's base forecast and its quantiles less that, or NaN where it has none. Returns failures."""
+def forecast_groups(stage: ForecastStage, number: int) -> dict[str, Any]:
+    """Write each group's base forecast and its quantiles less that, or NaN where it has none. Returns ``failures``."""
     part = read_bundle(stage.work / f"recent-loads-{number}")
     bundle = read_bundle(stage.model / f"groups-{number}")
     (models, shared), fitted_members = unpack_models(bundle, stage.model), bundle["members"]
     chosen = [models[name] for name in part["names"]]
-    (forecast, source, _, quantiles), failures = _forecast_each(stage, part["names"], chosen, part["loads"], shared)
+    loads = list(map(_group_views, part["series"].swapaxes(0, 1), part["weights"], part["revisions"]))
+    (forecast, source, _, quantiles), failures = stage.forecast_each(part["names"], chosen, loads, shared)
     same = [members == fitted_members[name] for name, members in zip(part["names"], part["members"], strict=True)]
     own = np.where((source == BY_MODEL) & np.array(same)[:, None], forecast, np.nan)
     write_bundle(stage.work / f"group-forecasts-{number}", [own, _naive_errors(chosen), quantiles - own[:, None]])
-    return failures
+    return {"failures": failures}
 
 
-def _forecast_each(
-    stage: ForecastStage, names: list[str], models: Sequence[MeterModel], loads: np.ndarray, shared: dict[str, State]
-) -> tuple[list[np.ndarray], dict[str, str]]:
-    """The arrays of the series' `SeriesForecast`, stacked along a first axis, and the reason for each failure."""
-    kind, plan, profile = stage.kind, stage.window.plan, stage.fleet_profile
+def _mark_screened(
+    stage: ForecastStage, load: ScreenedLoad, forecast: np.ndarray, source: np.ndarray, quantiles: np.ndarray
+) -> None:
+    """Tell rejected readings from silence, and scale the fleet's profile to the level that they imply."""
+    plan = stage.window.plan
+    if not (rows := np.isin(source, [_STALE, _NEW])).any():
+        return
+    rows &= ~is_stale(load.stored, plan.clock.grid, plan.cutoff)
+    is_new = rows & (source == _NEW)
+    source[rows] = np.where(is_new, SOURCES.index("fleet:screened"), SOURCES.index("profile:screened"))[rows]
+    implied = implied_load(load.stored, load.findings, stage.window.first, is_power=stage.is_power)
+    for cutoff in np.unique(plan.cutoff[is_new]):
+        level = known_mean(implied[max(cutoff - _IMPLIED_DAYS * plan.clock.grid.slots, 0) : cutoff])
+        own, usual = is_new & (plan.cutoff == cutoff), stage.fleet_profile.mean()
+        if level > 0:
+            forecast[own] = forecast[own] * level / usual if usual > 0 else level
+            quantiles[:, own] = quantiles[:, own] * level / usual if usual > 0 else level
 
-    def predict(plans: list[Plan], model: MeterModel, load: np.ndarray) -> SeriesForecast:
-        if not stage.has_scenarios:
-            return forecast_series(kind, model, load, plans[0], shared, profile, stage.levels)
-        draws = draw_levels(len(plans)) if len(stage.levels) or kind.has_quantiles else np.empty(0)
-        forecasts = [forecast_series(kind, model, load, each, shared, profile, draws, track=False) for each in plans]
-        return pooled(forecasts, stage.levels, median=kind.has_quantiles)
 
-    parts, failures = [], dict[str, str]()
-    for number, origin in enumerate(stage.window.origins if stage.has_scenarios else [0]):
-        plans, forecasts = [plan], []
-        if stage.has_scenarios:
-            plans = scenario_plans(
-                plan, origin - plan.clock.first, dict(read_bundle(stage.work / f"scenarios-{number}"))
+def _retired(stage: ForecastStage, batch: Batch, loads: list[ScreenedLoad], models: list[MeterModel]) -> np.ndarray:
+    """For each meter and row: whether it has ended, or has been silent for `retire_after` while the fleet went on."""
+    plan, screen = stage.window.plan, stage.screen
+    ends = np.array([screen.lives.ends.get(row, stage.window.stop) for row in batch.loads.rows])
+    is_retired = plan.target + plan.clock.first >= ends[:, None]
+    if stage.retire_after is None:
+        return is_retired
+    cutoffs = plan.cutoff + plan.clock.first
+    since = np.minimum(cutoffs, stage.end) - stage.retire_after
+    for row, load, model, own in zip(batch.loads.rows, loads, models, is_retired, strict=True):
+        before = np.searchsorted(load.arrivals, since)
+        if (is_silent := (before == np.searchsorted(load.arrivals, cutoffs)) & ~own).any():
+            has_lived = model.profile is not None or _has_readings(
+                screen, batch.loads.only(range(row, row + 1)), since[0]
             )
-        for name, model, load in zip(names, models, loads, strict=True):
-            result = stage.guard.run(name, partial(predict, plans, model, load))
-            result = result or predict(plans, replace(model, status="failed", state=None), load)._replace(
-                error=_CRASHED
-            )
-            failures |= {name: result.error} if result.error else {}
-            forecasts.append(result[:-1])
-        parts.append(list(map(np.stack, zip(*forecasts, strict=True))))
-    return [np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)], failures
+            own |= is_silent & ((before > 0) | has_lived)
+    return is_retired
+
+
+def _has_readings(screen: Screen, meter: LoadSlice, stop: int) -> bool:
+    return stop > screen.first and not np.isnan(screen.lives.read(meter, screen.first, stop)).all()
+
+
+def _baselines(load: ScreenedLoad, plan: Plan) -> dict[str, np.ndarray]:
+    forecasts = baseline_forecasts(load.values, plan)
+    for cutoffs, values in load.earlier:
+        rows, then = np.isin(plan.cutoff + plan.clock.first, cutoffs), baseline_forecasts(values, plan)
+        forecasts = {name: np.where(rows, then[name], forecasts[name]) for name in forecasts}
+    return forecasts
+
+
+def _group_shares(
+    batch: Batch,
+    models: list[MeterModel],
+    loads: list[ScreenedLoad],
+    plan: Plan,
+    forecast: np.ndarray,
+    offsets: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """A retired meter with a weight is still in its groups' series, so `forecast` has its profile and not zero."""
+    weights, unsigned = np.array([model.weight for model in models]), abs(batch.members)
+    departures = [departure_moments(own, model, plan) for own, model in zip(forecast, models, strict=True)]
+    shares = {
+        "weights": weights,
+        "series": contributions(batch.members, (load.values for load in loads), models, plan.clock),
+        "forecast": (batch.members * (weights > 0)) @ forecast,
+        "departure": unsigned @ np.stack(departures, axis=1),
+    }
+    if plan.quantiles:
+        width = offsets[:, -1] - offsets[:, -2]
+        shares["widths"] = np.array([[part @ width, part @ width**2] for part in (unsigned, unsigned * (weights == 0))])
+    return shares
+
+
+def _revisions(batch: Batch, models: list[MeterModel], loads: list[ScreenedLoad], plan: Plan) -> Iterator[list[Any]]:
+    """For each earlier view of a meter: its groups, the cutoffs, and where and how its `contribution` then differed."""
+    for column, model, load in zip(batch.members.T, models, loads, strict=True):
+        for cutoffs, values in load.earlier if model.weight and column.any() else ():
+            change = contribution(values, model, plan.clock) - contribution(load.values, model, plan.clock)
+            change[0] *= column[column != 0][0]
+            if len(at := np.flatnonzero(change[:, : max(cutoffs) - plan.clock.first].any(axis=0))):
+                yield [batch.groups[column != 0], cutoffs, at[0], change[:, at[0] : at[-1] + 1]]
+
+
+def _group_views(sums: np.ndarray, weight: float, revisions: list[list[Any]]) -> tuple[np.ndarray, list[View]]:
+    """A group's series, and how it stood at the cutoffs at which any of its members' did not."""
+    by_cutoff, by_revisions = defaultdict(list), defaultdict(list)
+    for number, (cutoffs, _, _) in enumerate(revisions):
+        for cutoff in cutoffs:
+            by_cutoff[cutoff].append(number)
+    for cutoff, numbers in by_cutoff.items():
+        by_revisions[tuple(numbers)].append(cutoff)
+
+    def series(numbers: Iterable[int]) -> np.ndarray:
+        revised = sums.copy()
+        for _, start, change in (revisions[number] for number in numbers):
+            revised[:, start : start + change.shape[1]] += change
+        return group_loads(revised[:, None], np.array([weight]))[0]
+
+    return series(()), [(cutoffs, series(numbers)) for numbers, cutoffs in by_revisions.items()]
 
 
 def _naive_errors(models: Sequence[MeterModel]) -> np.ndarray:

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from dkernel.errors import describe
 from dkernel.forecasting.comparison.libraries import quiet
 from dkernel.forecasting.comparison.selection import Selection, selected
-from dkernel.forecasting.fit_series import training_load
+from dkernel.forecasting.fit_series import unfit_reason
 from dkernel.forecasting.kinds.base import Fit, Kind, Rng, State, TooFewReadings
 from dkernel.forecasting.plan import Plan
 from dkernel.timegrid import Span
@@ -143,10 +143,9 @@ class Refitted(_Wrapper):
             self._latest.clear()
             # Only a single plan is worth keeping for the batch's other meters.
             past = _training(plan, start, stop) if self.every else plan.derived(_training, start, stop)
-            usable, unfit = training_load(load[start:stop], past)
-            if unfit:
+            if unfit_reason(load[start:stop], past):
                 raise TooFewReadings
-            self._latest[key] = self.inner.fit(usable, past, np.random.default_rng(seed)).state
+            self._latest[key] = self.inner.fit(load[start:stop], past, np.random.default_rng(seed)).state
         return self._latest[key]
 
 

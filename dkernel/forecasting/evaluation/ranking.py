@@ -9,7 +9,7 @@ from scipy.stats import false_discovery_control
 
 from dkernel.forecasting.blocks import Block
 from dkernel.forecasting.evaluation import metrics
-from dkernel.forecasting.evaluation.scores import error_memory, scored_quantiles
+from dkernel.forecasting.evaluation.scores import block_losses, error_memory
 from dkernel.forecasting.forecast_series import BY_MODEL
 
 _LEVEL = 0.05
@@ -18,8 +18,7 @@ _PREFIXES = {"rmse": "", "pinball": "pinball_"}
 
 def origin_losses(block: Block, levels: Sequence[float]) -> dict[str, np.ndarray]:
     """Each series' mean squared error ("rmse") and any pinball loss at each origin. NaN where it has no reading."""
-    assert block.scored is not None
-    by_row = metrics.row_losses(block.scored[0], block.scored[1], scored_quantiles(block, levels))
+    by_row = block_losses(block, levels)
     losses = {"rmse": by_row["squared"]} | ({"pinball": by_row["pinball"]} if levels else {})
     starts = np.unique(block.origin, return_index=True)[1]
     return {

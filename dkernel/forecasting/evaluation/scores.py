@@ -16,12 +16,10 @@ _LOSSES = ("squared", "absolute", "pinball")
 
 def score_block(block: Block, levels: Sequence[float] = ()) -> pd.DataFrame:
     """The rows of `BacktestResult.scores` for a block with quantiles at `levels`."""
-    assert block.scored is not None
-    rows, quantiles = [], scored_quantiles(block, levels)
-    losses = metrics.row_losses(block.scored[0], block.scored[1], quantiles)
-    for i, (actual, forecast, *baselines) in enumerate(block.scored.swapaxes(0, 1)):
+    rows, losses = [], block_losses(block, levels)
+    for i, (actual, forecast) in enumerate(zip(block.columns["actual"], block.columns["forecast"], strict=True)):
         mae, rmse = metrics.known_mean(losses["absolute"][i]), metrics.known_mean(losses["squared"][i]) ** 0.5
-        skills = (metrics.skill(actual, forecast, baseline) for baseline in baselines)
+        skills = (metrics.skill(actual, forecast, block.scored[name][i]) for name in BASELINES)
         row = {
             "level": "group" if block.is_groups else "meter",
             "readings": np.count_nonzero(~np.isnan(actual)),
@@ -35,17 +33,18 @@ def score_block(block: Block, levels: Sequence[float] = ()) -> pd.DataFrame:
         }
         if levels:
             row["pinball"] = metrics.known_mean(losses["pinball"][i])
-            row |= _quantile_scores(actual, np.column_stack([values[i] for values in quantiles.values()]), levels)
-        rows.append(row)
+            row |= _quantile_scores(
+                actual, np.column_stack([block.columns[quantile_column(level)][i] for level in levels]), levels
+            )
+        row["fallback_share"] = metrics.known_mean(block.scored["fallback"][i][~np.isnan(actual)])
+        rows.append(row | {"screened": int(block.scored["screened"][i].sum())})
     return pd.DataFrame(rows, pd.Index(block.names, name="meter"))
 
 
-def scored_quantiles(block: Block, levels: Sequence[float]) -> dict[float, np.ndarray]:
-    """By level, the quantiles that go with the scored actuals."""
-    assert block.scored is not None
-    # A group is scored without the meters that have a gap, so its quantiles lose their forecasts too.
-    left_out = block.columns["forecast"] - block.scored[1]
-    return {level: block.columns[quantile_column(level)] - left_out for level in levels}
+def block_losses(block: Block, levels: Sequence[float]) -> dict[str, np.ndarray]:
+    """The `metrics.row_losses` of a backtest's block with quantiles at `levels`."""
+    quantiles = {level: block.columns[quantile_column(level)] for level in levels}
+    return metrics.row_losses(block.columns["actual"], block.columns["forecast"], quantiles)
 
 
 def _quantile_scores(actual: np.ndarray, quantiles: np.ndarray, levels: Sequence[float]) -> dict[str, float]:

@@ -54,7 +54,7 @@ class Inputs:
         temperature = temperature or temperature_among(plan.covariates)
         if temperature and temperature not in plan.covariates:
             raise ValueError(f"temperature is {temperature!r}, which data.covariates does not list.")
-        zero, degree = _temperature_scale(plan.covariates[temperature]) if temperature else (0.0, 1.0)
+        zero, degree = temperature_scale(plan.covariates[temperature]) if temperature else (0.0, 1.0)
         others = {name: values for name, values in plan.covariates.items() if name != temperature}
         return cls(
             temperature,
@@ -161,7 +161,7 @@ def _mostly_known(table: np.ndarray) -> np.ndarray:
     return np.isnan(table).mean(axis=1) <= 0.5
 
 
-def _temperature_scale(values: np.ndarray) -> tuple[float, float]:
+def temperature_scale(values: np.ndarray) -> tuple[float, float]:
     """The freezing point and one degree Celsius, in the unit that air temperatures of this size must be in."""
     median, warm = np.nanquantile(values, [0.5, 0.99])
     return (273.15, 1.0) if median > 200 else (32.0, 1.8) if warm > 49 or median > 38 else (0.0, 1.0)

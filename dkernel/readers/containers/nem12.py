@@ -10,6 +10,8 @@ from dkernel.readers import limits, units
 from dkernel.readers.containers import text
 from dkernel.readers.containers.sources import Source
 
+UNCLOSED_NOTE = "it lacks the closing 900 record, so it may have been cut short"
+
 _MARKET_TIME = "Etc/GMT-10"
 _START = re.compile(rb'\s*"?(?:100"?,"?NEM1[23]|200,\w+,[^\n]*\n300,\d{8},)', re.IGNORECASE)
 _LEADING = 3  # meter, unit and date
@@ -22,7 +24,7 @@ def is_nem12(head: bytes) -> bool:
 
 def day_tables(source: Source, encoding: str | None) -> Iterator[Source]:
     """A table for each interval length, the longest first so that a new store can take the others."""
-    notes = ["NEM12: a meter for each NMI and channel, in market time (UTC+10)"]
+    notes = ["NEM12: a meter for each NMI and channel, in market time (UTC+10); B channels count against groups"]
     tables = _days(_records(source, encoding, notes), notes)
     if not tables:
         raise InputError("It has no 300 records of active energy. Ask for interval data (NEM12, not NEM13).")
@@ -70,5 +72,5 @@ def _days(records: Iterable[list[str]], notes: list[str]) -> dict[int, list[str]
     if reactive:
         notes.append(f"ignored the reactive channels {listing(sorted(reactive))}")
     if kind != "900":
-        notes.append("it lacks the closing 900 record, so it may have been cut short")
+        notes.append(UNCLOSED_NOTE)
     return tables

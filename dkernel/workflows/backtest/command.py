@@ -1,5 +1,6 @@
 """`dkernel backtest`: forecast from many past origins, and score the result beside the baselines."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
@@ -22,6 +23,8 @@ from dkernel.job.schema import JobLike, load_job
 from dkernel.store.atomic import discard
 from dkernel.workflows.backtest.replay import COMPARED, RANKING, Replay
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class BacktestResult:
@@ -36,7 +39,8 @@ class BacktestResult:
         of ``readings`` scored, ``mae``, ``rmse``, ``mase``, ``mape``, ``rmsse``, ``rmspe``, and
         ``skill_persistence``, ``skill_last_week`` and ``skill_week_mean``. With quantiles, also
         ``pinball``, ``crps`` and ``pit_distance``, and for each central interval among them such
-        columns as ``coverage_80`` and ``winkler_80``.
+        columns as ``coverage_80`` and ``winkler_80``. Last, the ``fallback_share`` of the forecast
+        that no model made, and the count of readings that were ``screened`` out and not scored.
     sources : dict
         For each source, the count of meters that have a row from it.
     ranking : pandas.DataFrame or None
@@ -136,6 +140,13 @@ def backtest(
         write_tables(job.output / "backtest-scores.csv", [pa.table(scores.reset_index())], zone)
         if target.resolve() != own.resolve():
             copy_table(own, target, zone)
+    if (screened := scores.loc[scores["level"] == "meter", "screened"]).any():
+        logger.warning(
+            "Screening left %d readings of %d meters out of the scores. `dkernel inspect` lists them.",
+            screened.sum(),
+            screened.astype(bool).sum(),
+        )
+    fleet.covariates.log_rejected(fleet.store.first, fleet.end)
     return BacktestResult(target, fleet.grid.times(replay.origins), scores, sources, ranking, paths or {})
 
 

@@ -33,8 +33,9 @@ class Comparison:
 
     def __init__(self, fleet: Fleet, compare: Any) -> None:
         self._fleet, self._contenders, self._replays = fleet, contenders(fleet, compare), []
+        _ = fleet.rules, fleet.readings_end  # All models see the readings as the job's own does.
         for contender in self._contenders:
-            view = copy(fleet)  # The store and its groups are read once.
+            view = copy(fleet)
             view.job = contender.job
             self._replays.append(Replay(view))
         self.origins = self._replays[0].origins

@@ -155,7 +155,7 @@ def _tupled(value: Any) -> Any:
 
 
 def _wrapped(fleet: Fleet, model: Kind, schedule: _Schedule, is_in_memory: bool) -> Kind:
-    most_steps = min(fleet.grid.steps(fleet.job.data.window), fleet.store.stop - fleet.store.first)
+    most_steps = min(fleet.grid.steps(fleet.job.data.window), fleet.end - fleet.store.first)
     most_days = -(-most_steps // fleet.grid.slots)
 
     def on(days_off: bool | None) -> Kind:

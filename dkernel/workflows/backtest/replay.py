@@ -14,7 +14,7 @@ from dkernel.engine.fit.driver import fit_fleet
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.forecast.driver import forecast_fleet
 from dkernel.engine.tables import forecast_table, write_tables
-from dkernel.engine.window import forecast_window, training_window
+from dkernel.engine.window import forecast_window, refuse_missing_covariates, training_window
 from dkernel.errors import InputError
 from dkernel.forecasting.blocks import Block, join_rows
 from dkernel.forecasting.evaluation.scores import score_block
@@ -49,9 +49,11 @@ class Replay:
         self.fleet, self.origins = fleet, _origins(fleet)
         self.failure: str | None = None
         self._windows = [
-            (training_window(fleet, run[0]), forecast_window(fleet, run, fleet.store.stop))
+            (training_window(fleet, run[0]), forecast_window(fleet, run, fleet.end))
             for run in _between_refits(fleet, self.origins)
         ]
+        for _, future in self._windows:
+            refuse_missing_covariates(fleet, future)
 
     def run(self, work: Path, runner: Runner) -> Iterator[Block]:
         """Run the tasks now, and return their results a batch at a time."""
@@ -59,9 +61,9 @@ class Replay:
         for number, (past, future) in enumerate(self._windows):
             folder = work / f"fit-{number}"
             version = fit_fleet(self.fleet, past, folder, runner)
-            blocks, failures = forecast_fleet(self.fleet, version, future, folder, runner, scoring=True)
-            self.failure = self.failure or next(iter((version.record.failures | failures).values()), None)
-            streams.append(blocks)
+            result = forecast_fleet(self.fleet, version, future, folder, runner, scoring=True)
+            self.failure = self.failure or next(iter((version.record.failures | result.failures).values()), None)
+            streams.append(result.blocks)
         return map(join_rows, zip(*streams, strict=True))
 
     def write(self, blocks: Iterable[Block], target: Path) -> Scored:
@@ -82,18 +84,18 @@ def _origins(fleet: Fleet) -> np.ndarray:
     grid, store, job = fleet.grid, fleet.store, fleet.job
     start = job.backtest.start
     if start is None:
-        days = min(_DEFAULT_DAYS, max((store.stop - store.first) // grid.slots // 5, 1))
-        start = str(grid.time(store.stop - 1).date() - pd.Timedelta(days=days - 1))
+        days = min(_DEFAULT_DAYS, max((fleet.end - store.first) // grid.slots // 5, 1))
+        start = str(grid.time(fleet.end - 1).date() - pd.Timedelta(days=days - 1))
     first = fleet.origin(start, "backtest.start")
-    if first >= store.stop:
+    if first >= fleet.end:
         raise InputError(
-            f"backtest.start is {start}, but the readings end at {grid.time(store.stop).isoformat()}. "
+            f"backtest.start is {start}, but the readings end at {grid.time(fleet.end).isoformat()}. "
             "Choose an earlier day."
         )
-    return grid.every(first, job.backtest.every or job.forecast.horizon, store.stop)
+    return grid.every(first, job.backtest.every or job.forecast.horizon, fleet.end)
 
 
 def _between_refits(fleet: Fleet, origins: np.ndarray) -> list[list[int]]:
     refit = fleet.job.backtest.refit
-    cuts = np.searchsorted(origins, fleet.grid.every(origins[0], refit, fleet.store.stop) if refit else [])
+    cuts = np.searchsorted(origins, fleet.grid.every(origins[0], refit, fleet.end) if refit else [])
     return [run.tolist() for run in np.split(origins, cuts) if len(run)]

@@ -1,12 +1,14 @@
 """`dkernel ingest`: users' files into a store."""
 
 import codecs
-from collections.abc import Iterable
+import logging
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -26,6 +28,8 @@ from dkernel.store.reader import Store
 from dkernel.store.writer import Writer, updating
 from dkernel.timegrid import DAY, HOUR, Span, check_timezone
 from dkernel.workflows.ingest.gridding import add_covariates, add_loads
+
+logger = logging.getLogger(__name__)
 
 _SPOOL_IN_MEMORY = 2**25
 _FEW = 12  # values, which are taken for corrections and not for a new meter
@@ -80,38 +84,59 @@ def ingest(
     so an ingest is safe to repeat. The arguments are the flags of ``dkernel ingest``; `role` is
     its ``--as``.
     """
+    flags = {name: value for name, value in locals().items() if name not in ("files", "store")}
     paths = [Path(files)] if isinstance(files, str | PathLike) else [Path(file) for file in files]
     if not paths:
         raise InputError("There is nothing to ingest. Give at least one file.")
-    _check_choice("--as", role, ("load", "covariates", "meters"))
-    _check_choice("--stamps", stamps or "start", ("start", "end"))
-    _check_choice("--fill", fill or "linear", ("linear", "hold"))
-    _check_choice("--decimal", decimal or ".", (".", ","))
-    options = ReadOptions(
-        role=role,
-        timezone=timezone and check_timezone(timezone),
-        clock=clock and check_timezone(clock),
-        stamps=stamps,
-        time_column=time_column,
-        meter_column=meter_column,
-        value_column=value_column,
-        meter=meter or None,
-        dayfirst=dayfirst,
-        decimal=decimal,
-        encoding=encoding and _check_encoding(encoding),
-        unit=unit and units.standard(unit),
-        step=_check_step(step) if step else None,
-        fill=fill,
-    )
+    return ingest_files(paths, Path(store), read_options(flags))
+
+
+def read_options(flags: Mapping[str, Any]) -> ReadOptions:
+    """The checked form of the keyword arguments of `ingest`."""
+    given = {name: value for name, value in flags.items() if value not in (None, "")}
+    choices = {"role": ("load", "covariates", "meters"), "stamps": ("start", "end"), "fill": ("linear", "hold")}
+    for name, allowed in (choices | {"decimal": (".", ",")}).items():
+        if (value := given.get(name, allowed[0])) not in allowed:
+            raise InputError(f"--{name.replace('role', 'as')} cannot be {value!r}. {suggest(value, allowed)}")
+    checks: dict[str, Callable[[str], Any]] = {"encoding": _check_encoding, "unit": units.standard, "step": _check_step}
+    checks |= dict.fromkeys(("timezone", "clock"), check_timezone)
+    return ReadOptions(**{name: checks[name](value) if name in checks else value for name, value in given.items()})
+
+
+def ingest_files(
+    paths: list[Path], store: Path, options: ReadOptions, vet: Callable[[Writer, list[str]], None] | None = None
+) -> IngestResult:
+    """As `ingest`. `vet` sees the changes and the notes before anything is published, and may raise to stop that."""
     sources = find_files(paths)
-    with updating(Path(store).absolute()) as writer:
+    with updating(store.absolute()) as writer:
         run = _Run(writer, options, sources)
         for source in sources:
             run.add(source)
         if run.passed_over and not run.tables:
             raise InputError(run.passed_over[0])
+        if vet:
+            vet(writer, [note for notes in run.notes.values() for note in notes])
+        if pairs := similar_ids(writer):
+            logger.warning(
+                "New ids differ from known ones only in their spelling, such as %r and %r, and are now meters of their "
+                "own (%d in all). If they are the same meters, pair them in data.successors.",
+                *next(iter(pairs.items())),
+                len(pairs),
+            )
     changes = writer.changes
     return IngestResult(changes.added, changes.corrected, changes.unchanged, run.notes, run.skipped, run.conflicts)
+
+
+def similar_ids(writer: Writer) -> dict[str, str]:
+    """The known id that each new one matches but for case, spacing and leading zeros, unless both were given."""
+
+    def plain(meter: str) -> str:
+        return re.sub(r"(?<!\d)0+(?=\d)", "", re.sub(r"\.0+$|[\s_-]", "", meter.casefold()))
+
+    if not (new := writer.new_meters):
+        return {}
+    absent = {plain(meter): meter for meter in writer.meters - writer.given.keys()}
+    return {meter: absent[plain(meter)] for meter in new if plain(meter) in absent}
 
 
 class _Run:
@@ -225,8 +250,3 @@ def _check_encoding(name: str) -> str:
     except LookupError:
         raise InputError(f"--encoding {name!r} is not known. Give one such as cp1252, cp1251 or utf-16.") from None
     return codecs.lookup(name).name
-
-
-def _check_choice(flag: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{flag} cannot be {value!r}. {suggest(value, choices)}")

@@ -1,32 +1,34 @@
 """`dkernel nightly`: ingest the inbox, retrain, gate, publish, forecast, score and report."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from distributed import Client
 
 from dkernel.cluster.runner import Progress, Runner
+from dkernel.engine.alerts import Alert, in_order, reading_alerts
 from dkernel.engine.connect import ClusterFile, choose_cluster, running
-from dkernel.engine.data_quality import readings_end, recent_quality, troubles
+from dkernel.engine.data_quality import Survey, survey_fleet
 from dkernel.engine.fit.driver import fit_fleet
 from dkernel.engine.fit.nightly import Retraining
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.model_io import incompatibility
 from dkernel.engine.runs import recorded, work_folder
+from dkernel.engine.summaries import NightlyFiles
 from dkernel.engine.window import training_window
 from dkernel.errors import InputError, describe
 from dkernel.job.schema import Job, JobLike, load_job
 from dkernel.store.arrays import digest
-from dkernel.store.atomic import clear_drafts
+from dkernel.store.atomic import clear_drafts, write_json
 from dkernel.store.lock import check_held, locked
 from dkernel.store.versions import Version, Versions
 from dkernel.workflows.forecast import forecast_path, write_forecast
+from dkernel.workflows.nightly.alerts import file_alerts, is_same_night, no_readings_alert, origin_alerts
 from dkernel.workflows.nightly.inbox import read_journal, take_in, waiting
 from dkernel.workflows.nightly.scoring import score_forecasts
-from dkernel.workflows.nightly.summaries import NightlyFiles
 from dkernel.workflows.report.sources import Sources
 
 logger = logging.getLogger(__name__)
@@ -46,11 +48,14 @@ class NightlyResult:
         Its content.
     changed : bool
         False if there was nothing new, and this is the summary of the run before.
+    alerts : list of dict
+        Those of the summary and, if there was nothing new, one that says so.
     """
 
     path: Path
     summary: dict[str, Any]
     changed: bool
+    alerts: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def version(self) -> str:
@@ -59,7 +64,7 @@ class NightlyResult:
 
     @property
     def problem(self) -> str | None:
-        """Why the night needs attention: too many meters failed, or there is no forecast."""
+        """Why the night needs attention: too many meters failed, a covariate was missing, or there is no forecast."""
         return self.summary["problem"]
 
 
@@ -90,43 +95,63 @@ def nightly(
     with locked(job.output, "nightly"):
         arrived = waiting(job)
         if not arrived and (done := _already_done(job, origin, files)):
-            return NightlyResult(files.latest, done, changed=False)
+            return _nothing_new(job, done, files)
         with recorded(job.output, "nightly") as run:
             clear_drafts(files.folder)
-            if arrived:
-                take_in(job, arrived, files.journal)
-            fleet = Fleet(job)
-            stop = readings_end(fleet)
-            tick = _origin(fleet, origin, stop)
+            arriving = take_in(job, arrived, files.journal) if arrived else []
+            fleet, taken, earlier = Fleet(job), read_journal(files.journal), files.earlier()
+            grid, tick, known_end = fleet.grid, _origin(fleet, origin), _known_end(fleet, earlier)
+            # Alerts cover whatever has come since the last night, and at least the last day.
+            starts = [grid.tick(file["start"], "start") for file in taken if "start" in file]
+            since = min(min(tick, fleet.end) - grid.slots, known_end or tick, *starts)
             with running(client, cluster, workers, progress) as runner:
-                quality = recent_quality(fleet, stop, runner)
                 version, retuned = _update(fleet, tick, runner)
-                forecast, problem = _forecast(fleet, version, tick, runner)
-                scores = score_forecasts(fleet, stop, files.scores, runner)
-            run["error"] = problem
+                forecast = _forecast(fleet, version, tick, since, runner)
+                scores = score_forecasts(fleet, forecast.survey, files.scores, runner)
+            alerts = [*file_alerts(taken, arriving), *origin_alerts(fleet, tick, taken, earlier, known_end)]
+            training = {key: getattr(version.record, key) for key in _TRAINING_KEYS}
+            run["error"] = forecast.problem
             summary = {
-                "origin": fleet.grid.time(tick).isoformat(),
+                "origin": grid.time(tick).isoformat(),
                 "version": version.name,
-                "problem": run["error"],
-                "files": read_journal(files.journal),
-                "readings_end": fleet.grid.time(stop).isoformat(),
-                "quality": troubles(quality),
-                "training": {key: getattr(version.record, key) for key in _TRAINING_KEYS}
-                | {"retuned_because": retuned},
-                "forecast": forecast,
+                "problem": forecast.problem,
+                "alerts": in_order([*alerts, *forecast.alerts]),
+                "files": taken,
+                "readings_end": grid.time(fleet.end).isoformat(),
+                "latest_reading": grid.time(fleet.store.stop).isoformat(),
+                "quality": forecast.survey.troubles(),
+                "training": training | {"retuned_because": retuned},
+                "forecast": forecast.summary,
                 "scores": scores,
                 "pruned": Versions(job.output).prune(job.nightly.keep),
                 "key": _night_key(fleet, tick, version),
             }
-            summary = files.write(forecast_path(fleet, tick).stem, summary, lambda: _report(fleet, quality))
-    return NightlyResult(files.latest, summary, changed=True)
+            summary = files.write(forecast_path(fleet, tick).stem, summary, lambda: _report(fleet, forecast.survey))
+    return NightlyResult(files.latest, summary, True, summary["alerts"])
 
 
-def _origin(fleet: Fleet, when: str | None, stop: int) -> int:
+def _nothing_new(job: Job, summary: dict[str, Any], files: NightlyFiles) -> NightlyResult:
+    """A second run changes no file. A night later, the summary gains the alert that nothing has come."""
+    others = [Alert(**alert) for alert in summary.get("alerts", []) if alert["code"] != "no_new_readings"]
+    alerts = in_order([no_readings_alert(job, summary["readings_end"]), *others])
+    if not is_same_night(summary) and alerts != summary.get("alerts"):
+        write_json(files.latest, summary := summary | {"alerts": alerts})
+    return NightlyResult(files.latest, summary, False, alerts)
+
+
+def _known_end(fleet: Fleet, earlier: list[dict[str, Any]]) -> int | None:
+    """Where the readings ended on the last night, or failing that at the last `train`."""
+    if earlier:
+        return int(pd.Timestamp(earlier[-1]["readings_end"]).timestamp() - fleet.grid.phase) // fleet.grid.step
+    versions = Versions(fleet.job.output)
+    return versions.current().record.stop + fleet.grid.steps(fleet.job.forecast.delay) if versions.names() else None
+
+
+def _origin(fleet: Fleet, when: str | None) -> int:
     rule = fleet.job.nightly.origin
     if when is None and rule != "readings":
         when = str(pd.Timestamp.now(fleet.grid.timezone).date() + pd.Timedelta(days=int(rule == "tomorrow")))
-    return fleet.origin(when or fleet.grid.time(stop).isoformat())
+    return fleet.origin(when or fleet.grid.time(fleet.end).isoformat())
 
 
 def _night_key(fleet: Fleet, origin: int, version: Version) -> str:
@@ -139,7 +164,7 @@ def _already_done(job: Job, origin: str | None, files: NightlyFiles) -> dict[str
     if summary is None or files.journal.exists() or not versions.names():
         return None
     fleet = Fleet(job)
-    tick = _origin(fleet, origin, readings_end(fleet))
+    tick = _origin(fleet, origin)
     is_whole = summary["forecast"] is None or forecast_path(fleet, tick).exists()
     return summary if is_whole and summary["key"] == _night_key(fleet, tick, versions.current()) else None
 
@@ -166,26 +191,45 @@ def _update(fleet: Fleet, origin: int, runner: Runner) -> tuple[Version, str | N
         return versions.publish(fitted), reason
 
 
-def _forecast(fleet: Fleet, version: Version, origin: int, runner: Runner) -> tuple[dict[str, Any] | None, str | None]:
-    """The forecast's summary, if there is one, and any problem. Weather that came late should not cost the rest."""
+class _Forecast(NamedTuple):
+    summary: dict[str, Any] | None
+    problem: str | None
+    alerts: list[Alert]
+    survey: Survey
+
+
+def _forecast(fleet: Fleet, version: Version, origin: int, since: int, runner: Runner) -> _Forecast:
+    """The night's forecast. If there can be none, the rest of the night still goes on."""
+    summary, failures = None, version.record.failures
     try:
-        result = write_forecast(fleet, version, origin, runner)
+        result, survey = write_forecast(fleet, version, origin, runner, since)
     except InputError as error:
-        return (
-            None,
-            f"There is no forecast. {error} {fleet.excess_failures(version, version.record.failures) or ''}".rstrip(),
-        )
-    summary = {"path": str(result.path), "rows": result.rows, "sources": result.sources, "failures": result.failures}
-    return summary, fleet.excess_failures(version, version.record.failures | result.failures)
+        survey = survey_fleet(fleet, runner)
+        alerts = [
+            Alert("no_forecast", "critical", f"There is no forecast. {error}", 0),
+            *reading_alerts(fleet, survey, since),
+        ]
+    else:
+        summary = {
+            "path": str(result.path),
+            "rows": result.rows,
+            "sources": result.sources,
+            "failures": result.failures,
+        }
+        alerts, failures = [Alert(**alert) for alert in result.alerts], failures | result.failures
+    problems = [alert.message for alert in alerts if alert.code in ("no_forecast", "covariate_missing")]
+    if excess := fleet.excess_failures(version, failures):
+        alerts = [replace(alert, severity="critical") if alert.code == "model_failed" else alert for alert in alerts]
+    return _Forecast(summary, " ".join(filter(None, [*problems, excess])) or None, alerts, survey)
 
 
-def _report(fleet: Fleet, quality: pd.DataFrame) -> dict[str, str] | None:
+def _report(fleet: Fleet, survey: Survey) -> dict[str, str] | None:
     if not fleet.job.nightly.report:
         return None
     try:
         from dkernel.workflows.report.command import write_report  # Plotting is slow to import.
 
-        return {"path": str(write_report(Sources(fleet, quality)).path)}
+        return {"path": str(write_report(Sources(fleet, survey)).path)}
     except Exception as error:  # The forecast is out, and a page about it is not worth a failed night.
         logger.warning("The report was not written: %s", error)
         return {"error": describe(error)}

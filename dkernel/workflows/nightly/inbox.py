@@ -1,4 +1,4 @@
-"""The folder where new files arrive. Each is ingested and moved to ``done``, or set aside in ``rejected``."""
+"""The folder where new files arrive. Each is ingested and moved to ``done``, or to ``held`` or ``rejected``."""
 
 import json
 import logging
@@ -20,12 +20,23 @@ from dkernel.store.arrays import is_group
 from dkernel.store.atomic import write_json
 from dkernel.store.lock import Busy, locked
 from dkernel.store.reader import Store
-from dkernel.workflows.ingest.command import ingest
+from dkernel.store.writer import Writer
+from dkernel.workflows.ingest.command import ingest_files, read_options, similar_ids
+from dkernel.workflows.nightly.holding import (
+    Held,
+    StillArriving,
+    Vetting,
+    being_written,
+    check_coverage,
+    check_last_line,
+    check_quiet,
+)
 
 logger = logging.getLogger(__name__)
 
-_DONE, _REJECTED = "done", "rejected"
-_STILL_ARRIVING = (".part", ".partial", ".filepart", ".tmp", ".crdownload")
+_DONE, _REJECTED, _HELD, _ACCEPT = "done", "rejected", "held", "accept"
+_REASON = ".reason.txt"
+_NOT_DATA = (_REASON, ".part", ".partial", ".filepart", ".tmp", ".crdownload")
 
 
 def waiting(job: Job) -> list[Path]:
@@ -34,31 +45,47 @@ def waiting(job: Job) -> list[Path]:
     if any(path.is_relative_to(inbox) or inbox.is_relative_to(path) for path in (job.store, job.output)):
         raise InputError(f"nightly.inbox must be a folder of its own, apart from the store and the output: {inbox}.")
     for folder, children, names in os.walk(inbox):
-        ours = (_DONE, _REJECTED) if Path(folder) == inbox else ()
+        ours = (_DONE, _REJECTED, _HELD) if Path(folder) == inbox else ()
         children[:] = [name for name in children if not name.startswith(".") and name not in ours]
-        files += [Path(folder, name) for name in names if name[0] != "." and not name.endswith(_STILL_ARRIVING)]
+        files += [Path(folder, name) for name in names if name[0] != "." and not name.endswith(_NOT_DATA)]
     return sorted(filter(Path.is_file, files), key=lambda path: (path.stat().st_mtime_ns, path))
 
 
-def take_in(job: Job, files: list[Path], journal: Path) -> None:
-    """Ingest `files` one by one, and add what became of each to `journal`.
+def take_in(job: Job, files: list[Path], journal: Path) -> list[str]:
+    """Ingest `files` one by one, add what became of each to `journal`, and return those left for still arriving.
 
     A file is moved last, and ingesting it again changes nothing, so a kill at any point loses none.
     """
     inbox, entries = job.nightly.inbox, {entry["kept_as"]: entry for entry in read_journal(journal)}
     with locked(inbox, "nightly"):
+        store, is_open, arriving = Store(job.store) if is_group(job.store) else None, being_written(files), []
+        vetting = Vetting(len(store.meters), set(store.attributes.index)) if store else Vetting(0, set())
         for path in filter(Path.exists, files):
-            name = path.relative_to(inbox)
-            outcome = _ingest(job, path, _options(job, name))
-            target = _free_name(inbox / (_REJECTED if "reason" in outcome else _DONE) / name)
+            is_accepted = path.parent.is_relative_to(inbox / _ACCEPT)
+            name = path.relative_to(inbox / _ACCEPT if is_accepted else inbox)
+            try:
+                if path in is_open:
+                    raise StillArriving
+                outcome = _ingest(job, path, _options(job, path, name), None if is_accepted else vetting)
+            except StillArriving:
+                arriving.append(str(name))
+                continue
+            if outcome.get("as") == "meters":
+                vetting.registered = set(Store(job.store).attributes.index) if is_group(job.store) else set()
+            folder = _HELD if outcome.get("held") else _REJECTED if "reason" in outcome else _DONE
+            target = _free_name(inbox / folder / name)
+            if folder == _HELD:
+                outcome["reason"] += f" To take it as it is, move it from {target} to {inbox / _ACCEPT / name}."
+                (inbox / _ACCEPT / name).parent.mkdir(parents=True, exist_ok=True)
             entries.setdefault(str(target), {"file": str(name), "kept_as": str(target), **outcome})
             write_json(journal, list(entries.values()))
             target.parent.mkdir(parents=True, exist_ok=True)
             if "reason" in outcome:
                 logger.warning("Set aside %r: %s", str(name), outcome["reason"])
-                note = target.with_name(f"{target.name}.reason.txt")
+                note = target.with_name(f"{target.name}{_REASON}")
                 note.write_text(f"{outcome['reason']}\n", encoding="utf-8", errors="replace")
             path.rename(target)
+    return arriving
 
 
 def read_journal(journal: Path) -> list[dict[str, Any]]:
@@ -66,31 +93,48 @@ def read_journal(journal: Path) -> list[dict[str, Any]]:
     return json.loads(journal.read_bytes()) if journal.exists() else []
 
 
-def _ingest(job: Job, path: Path, options: dict[str, Any]) -> dict[str, Any]:
+def _ingest(job: Job, path: Path, flags: dict[str, Any], vetting: Vetting | None) -> dict[str, Any]:
+    """What became of one file. With no `vetting` it has been accepted, and is not held back."""
+    before, options, outcome = path.stat(), read_options(flags), {"as": flags["role"]}
+
+    def vet(writer: Writer, notes: list[str]) -> None:
+        check_quiet(path, before)
+        if vetting:
+            check_coverage(writer, notes, is_unterminated)
+            vetting.check_ids(writer)
+        if writer.span:
+            outcome["start"] = writer.grid.time(writer.span[0]).isoformat()
+        if similar := similar_ids(writer):
+            outcome["similar_ids"] = similar
+
     try:
-        result = ingest(path, job.store, **options)
-    except (Busy, MemoryError):
+        is_unterminated = vetting is not None and check_last_line(path)
+        result = ingest_files([path], job.store, options, vet)
+    except (Busy, MemoryError, StillArriving):
         raise
     except Exception as error:  # Whatever is wrong with one file must not stop the rest.
         if isinstance(error, OSError) and error.errno and error.filename != str(path):
             raise
-        reason = str(error) if isinstance(error, InputError) else describe(error)
+        reason = str(error) if isinstance(error, InputError | Held) else describe(error)
         if isinstance(error, InputError) and (not reason.startswith(str(path)) or f"{job.store}/" in reason):
             raise  # The store or the rule is at fault, and the file should be tried again.
-        return {"as": options["role"], "reason": reason.removeprefix(f"{path}: ")}
-    counts = {name: getattr(result, name) for name in ("added", "corrected", "unchanged", "skipped", "conflicts")}
-    return {"as": options["role"], **counts}
+        check_quiet(path, before)
+        held = {"held": True} if isinstance(error, Held) else {}
+        return {"as": flags["role"], "reason": reason.removeprefix(f"{path}: "), **held}
+    return outcome | {
+        name: getattr(result, name) for name in ("added", "corrected", "unchanged", "skipped", "conflicts")
+    }
 
 
-def _options(job: Job, name: Path) -> dict[str, Any]:
+def _options(job: Job, path: Path, name: Path) -> dict[str, Any]:
     """The arguments of `ingest` for a file: those of the first rule that matches."""
     rules = (rule for rule in job.nightly.files if any(fnmatch(n, rule["match"]) for n in (name.as_posix(), name.name)))
     options = {key: value for key, value in next(rules, {}).items() if key != "match"}
-    role = options.pop("as", None) or _evident_role(job, name)
+    role = options.pop("as", None) or _evident_role(job, path, name)
     return options | {"role": role}
 
 
-def _evident_role(job: Job, name: Path) -> str:
+def _evident_role(job: Job, path: Path, name: Path) -> str:
     """Weather that was taken for loads would become meters, and a meter keeps its row for ever."""
     if len(name.parts) > 1 and name.parts[0] in ("load", "covariates", "meters"):
         return name.parts[0]
@@ -101,7 +145,7 @@ def _evident_role(job: Job, name: Path) -> str:
     }
     # The ingest will say what is wrong with a file that cannot be read.
     with suppress(Exception):
-        options, sources = ReadOptions(role="covariates"), unpack(find_files([job.nightly.inbox / name])[0])
+        options, sources = ReadOptions(role="covariates"), unpack(find_files([path])[0])
         table = next(open_tables(next(sources), options))  # An archive stays open while `sources` lives.
         columns = set(table.names)
         for role, names in known.items():

@@ -1,5 +1,6 @@
 """Scoring issued forecasts against the readings that have come since."""
 
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -10,9 +11,12 @@ import pandas as pd
 import pyarrow as pa
 
 from dkernel.cluster.runner import Runner
+from dkernel.engine.data_quality import Survey
 from dkernel.engine.fleet import MOST_CELLS, Fleet
 from dkernel.engine.tables import pieces, write_tables
+from dkernel.forecasting.evaluation.group_loads import group_actual, group_shares
 from dkernel.forecasting.evaluation.metrics import table_losses
+from dkernel.forecasting.forecast_series import BY_MODEL, SOURCES
 from dkernel.job.schema import Job
 from dkernel.store.manifest import TILE_METERS
 from dkernel.workflows.forecast import ORIGIN_FORMAT
@@ -20,12 +24,13 @@ from dkernel.workflows.forecast import ORIGIN_FORMAT
 _RESCORED_DAYS = 15
 
 
-def score_forecasts(fleet: Fleet, stop: int, folder: Path, runner: Runner) -> list[dict[str, Any]]:
-    """Score the job's forecasts from before `stop` into `folder`, a file an origin, and summarise each.
+def score_forecasts(fleet: Fleet, survey: Survey, folder: Path, runner: Runner) -> list[dict[str, Any]]:
+    """Score the job's forecasts into `folder`, a file an origin, and summarise each.
 
-    Recent ones are scored again each time, since readings come late and get corrected.
+    Recent ones are scored again each time, since readings come late and get corrected. Readings that the
+    `survey` has rejected are not scored.
     """
-    grid, store = fleet.grid, fleet.store
+    grid, store, stop = fleet.grid, fleet.store, fleet.end
     recent = stop - grid.steps(fleet.job.forecast.horizon) - _RESCORED_DAYS * grid.slots
     # Origins share a task, and so one read of the store, as far as their readings fit in memory.
     spans = list[dict[int, Path]]()
@@ -34,7 +39,7 @@ def score_forecasts(fleet: Fleet, stop: int, folder: Path, runner: Runner) -> li
             if not spans or (tick - min(spans[-1])) * len(store.meters) > MOST_CELLS:
                 spans.append({})
             spans[-1][tick] = path
-    parts = runner.run("score forecasts", partial(_score, fleet.job, folder), spans)
+    parts = runner.run("score forecasts", partial(_score, fleet.job, survey.rejected, folder), spans)
     return [summary for part in parts for summary in part]
 
 
@@ -50,12 +55,15 @@ def _forecasts(fleet: Fleet) -> dict[int, Path]:
     return found
 
 
-def _score(job: Job, folder: Path, paths: dict[int, Path]) -> list[dict[str, Any]]:
+def _score(
+    job: Job, rejected: dict[int, list[tuple[int, int]]], folder: Path, paths: dict[int, Path]
+) -> list[dict[str, Any]]:
     fleet, summaries = Fleet(job), []
     grid = fleet.grid
-    actuals = _actuals(fleet, min(paths), int(grid.after(max(paths), job.forecast.horizon)[0]))
+    actuals = _actuals(fleet, rejected, min(paths), int(grid.after(max(paths), job.forecast.horizon)[0]))
     for tick, path in paths.items():
-        sums = pd.concat(_summed_losses(piece, actuals) for piece in pieces(path)).groupby("meter", sort=False).sum()
+        horizon = actuals.iloc[:, tick - min(paths) : int(grid.after(tick, job.forecast.horizon)[0]) - min(paths)]
+        sums = pd.concat(_losses(fleet, path, horizon)).groupby("meter", sort=False).sum()
         readings = sums.pop("readings").astype(int)
         scores = sums.div(readings.where(readings > 0), axis=0).assign(rmse=lambda means: np.sqrt(means["rmse"]))
         levels = np.where(scores.index.isin(fleet.groups.names), "group", "meter")
@@ -69,24 +77,50 @@ def _score(job: Job, folder: Path, paths: dict[int, Path]) -> list[dict[str, Any
     return summaries
 
 
-def _actuals(fleet: Fleet, first: int, stop: int) -> pd.DataFrame:
-    """A row for each meter and group, and a column for each time. A group has a value where all its meters do."""
-    meters, groups = fleet.store.meters, fleet.groups
-    values = np.empty((len(meters) + len(groups.names), stop - first))
+def _actuals(fleet: Fleet, rejected: dict[int, list[tuple[int, int]]], first: int, stop: int) -> pd.DataFrame:
+    """A row for each meter, and a column for each time."""
+    values = np.empty((len(fleet.store.meters), stop - first))
     for loads in fleet.store.slices(TILE_METERS):
-        values[loads.rows.start : loads.rows.stop] = loads.read(first, stop)
-    values[len(meters) :] = groups.members @ values[: len(meters)]
-    times = fleet.grid.times(np.arange(first, stop)).tz_convert("UTC")
-    return pd.DataFrame(values, [*meters, *groups.names], times, copy=False)
+        values[loads.rows.start : loads.rows.stop] = fleet.lives.counted(loads, first, stop, rejected)
+    return pd.DataFrame(
+        values, fleet.store.meters, fleet.grid.times(np.arange(first, stop)).tz_convert("UTC"), copy=False
+    )
 
 
-def _summed_losses(table: pd.DataFrame, actuals: pd.DataFrame) -> pd.DataFrame:
-    """By series, the count of these rows that have a reading, and the sum of each loss over them."""
+def _losses(fleet: Fleet, path: Path, actuals: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """The `_summed_losses` of a forecast's meters, a piece at a time, and then of its groups."""
+    groups, of_groups = fleet.groups, []
+    forecast, source = np.zeros(actuals.shape), np.full(actuals.shape, BY_MODEL, np.int8)
+    for piece in pieces(path):
+        is_group = piece["meter"].isin(groups.names)
+        of_groups.append(piece[is_group])
+        piece = piece[~is_group]
+        rows, columns, is_known = _cells(piece, actuals)
+        codes, names = pd.factorize(piece["source"])
+        own = np.array([SOURCES.index(name) if name in SOURCES else BY_MODEL for name in names], np.int8)[codes]
+        cells = rows[is_known], columns[is_known]
+        forecast[cells], source[cells] = piece["forecast"].to_numpy()[is_known], own[is_known]
+        yield _summed_losses(piece, np.where(is_known, actuals.to_numpy()[rows, columns], np.nan), own != BY_MODEL)
+    if len(table := pd.concat(of_groups)):
+        loads, fallback = group_actual(group_shares(groups.members, actuals.to_numpy(), forecast, source))
+        rows, columns, is_known = _cells(table, pd.DataFrame(loads, groups.names, actuals.columns))
+        yield _summed_losses(table, np.where(is_known, loads[rows, columns], np.nan), fallback[rows, columns])
+
+
+def _cells(table: pd.DataFrame, actuals: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's place in `actuals`, and whether it has one."""
     (series, names), (steps, times) = pd.factorize(table["meter"]), pd.factorize(table["time"])
     rows, columns = actuals.index.get_indexer(names)[series], actuals.columns.get_indexer(times)[steps]
-    actual = np.where((rows >= 0) & (columns >= 0), actuals.to_numpy()[rows, columns], np.nan)
+    return rows, columns, (rows >= 0) & (columns >= 0)
+
+
+def _summed_losses(table: pd.DataFrame, actual: np.ndarray, fallback: np.ndarray) -> pd.DataFrame:
+    """By series, the count of these rows that have a reading, and the sum of each loss over them."""
     known, columns = ~np.isnan(actual), {"absolute": "mae", "squared": "rmse", "error": "bias", "pinball": "pinball"}
-    by_row = table_losses(table, actual, table.columns)
+    by_row, (series, names) = table_losses(table, actual, table.columns), pd.factorize(table["meter"])
     losses = {"readings": known} | {column: by_row[name] for name, column in columns.items() if name in by_row}
-    sums = {name: np.bincount(series, np.where(known, loss, 0)) for name, loss in losses.items()}
+    sums = {
+        name: np.bincount(series, np.where(known, loss, 0))
+        for name, loss in (losses | {"fallback_share": fallback}).items()
+    }
     return pd.DataFrame(sums, pd.Index(names, name="meter"))

@@ -16,6 +16,7 @@ from dkernel.analysis.profiles.clustering import cluster_shapes
 from dkernel.cluster.runner import Progress, Runner
 from dkernel.engine.connect import ClusterFile, running
 from dkernel.engine.fleet import Fleet
+from dkernel.engine.readings.screen import log_screened
 from dkernel.engine.runs import scratch
 from dkernel.engine.tables import read_table, table_path, write_tables
 from dkernel.engine.window import training_window
@@ -115,14 +116,19 @@ def profiles(
 
     with scratch(job.output) as work, running(client, cluster, workers, progress) as runner:
         parts = runner.run("fit profiles", partial(profile_batch, Stage(window, inputs, job.seed, work)), batches)
-        statuses = [status for part, _ in parts for status in part]
+        log_screened(sum((screened for _, _, screened in parts), Counter()))
+        fleet.covariates.log_rejected(window.first, window.stop)
+        statuses = [status for part, _, _ in parts for status in part]
+        statuses = [status if sign else "excluded" for status, sign in zip(statuses, fleet.signs, strict=True)]
         times = [f"{second // 3600:02d}:{second // 60 % 60:02d}" for second in np.arange(grid.slots) * grid.step]
-        shapes = pd.DataFrame(np.vstack([part for _, part in parts]), pd.Index(meters, name="meter"), times).dropna()
+        shapes = pd.DataFrame(np.vstack([part for _, part, _ in parts]), pd.Index(meters, name="meter"), times).dropna()
         clusters, scores = _cluster(shapes, job)
         clusters = clusters.reindex(meters)
         labels = clusters.astype("string").fillna(_NO_CLUSTER).astype(object)
         attributes = {name: fleet.store.attributes[name].reindex(meters).fillna("").tolist() for name in others}
-        groups = Groups.of(len(meters), attributes | {settings.attribute or "cluster": labels.tolist()}, total=True)
+        groups = Groups.of(
+            len(meters), attributes | {settings.attribute or "cluster": labels.tolist()}, True, fleet.signs
+        )
         chosen = representatives(work, batches, groups, settings.representatives)
 
         table = pd.DataFrame({"meter": meters, "cluster": clusters.array, "status": statuses})

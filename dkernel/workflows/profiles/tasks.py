@@ -1,5 +1,6 @@
 """The tasks behind `profiles`, and the choice of representative meters from what they leave."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,7 @@ from dkernel.engine.fleet import Batch
 from dkernel.engine.window import Window
 from dkernel.forecasting.fallback import mean_profile
 from dkernel.forecasting.features.periodic_arx import Design, Inputs, typical_profile
-from dkernel.forecasting.fit_series import training_load
+from dkernel.forecasting.fit_series import unfit_reason
 from dkernel.forecasting.kinds.base import TooFewReadings
 from dkernel.forecasting.reconciliation import Groups
 from dkernel.store.bundle import read_bundle, write_bundle
@@ -32,17 +33,21 @@ class Stage:
     work: Path
 
 
-def profile_batch(stage: Stage, batch: Batch) -> tuple[list[str], np.ndarray]:
-    """Each meter's status and typical profile. A sample of its readings is left for `representatives`."""
-    plan, loads = stage.window.plan, stage.window.read(batch.loads)
+def profile_batch(stage: Stage, batch: Batch) -> tuple[list[str], np.ndarray, Counter[str]]:
+    """Each meter's status and typical profile, and the tally of screening.
+
+    A sample of its readings is left for `representatives`.
+    """
+    screened = Counter[str]()
+    plan, loads = stage.window.plan, stage.window.read(batch.loads, screened)
     design, clock = Design(plan, stage.inputs), plan.clock
     statuses, profiles = [], np.full((len(loads), clock.grid.slots), np.nan)
     for load, profile in zip(loads, profiles, strict=True):
-        usable, status = training_load(load, plan)
+        status = unfit_reason(load, plan)
         if status is None:
             try:
                 with np.errstate(over="raise"):
-                    profile[:], is_stable = typical_profile(usable, design)
+                    profile[:], is_stable = typical_profile(load, design)
                 status = "fitted" if is_stable else "unstable"
             except TooFewReadings:
                 status = "short"
@@ -58,7 +63,7 @@ def profile_batch(stage: Stage, batch: Batch) -> tuple[list[str], np.ndarray]:
             usual = mean_profile(load, plan)
             readings[gaps] = 0 if usual is None else usual.flat[cells[gaps]]
     write_bundle(stage.work / f"sample-{batch.number}", [sample, is_candidate])
-    return statuses, profiles
+    return statuses, profiles, screened
 
 
 def representatives(work: Path, batches: Sequence[Batch], groups: Groups, count: int) -> pd.DataFrame:
@@ -68,7 +73,12 @@ def representatives(work: Path, batches: Sequence[Batch], groups: Groups, count:
         for batch in batches:
             sample, is_candidate = read_bundle(work / f"sample-{batch.number}")
             for group, members in zip(*groups.touching(batch.loads.rows), strict=True):
-                yield group, np.array(batch.ids, object)[members > 0], sample[members > 0], is_candidate[members > 0]
+                yield (
+                    group,
+                    np.array(batch.ids, object)[members != 0],
+                    (members[:, None] * sample)[members != 0],
+                    is_candidate[members != 0],
+                )
 
     sums: dict[int, np.ndarray] = {}
     for group, _, sample, _ in blocks() if count else ():

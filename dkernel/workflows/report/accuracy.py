@@ -110,4 +110,5 @@ def _scores(scores: pd.DataFrame, unit: str | None) -> pd.DataFrame:
     unit = f" ({unit})" if unit else ""
     names = {"mae": f"MAE{unit}", "rmse": f"RMSE{unit}", "mase": "MASE", "mape": "MAPE (%)"}
     skills = {f"vs {name} (%)": (100 * scores[column]).round(1) for column, name in plots.BASELINE_NAMES.items()}
-    return scores[list(names)].rename(columns=names).assign(**skills).reset_index(names="series")
+    fallbacks = {"fallbacks (%)": (100 * scores["fallback_share"]).round(1)} if "fallback_share" in scores else {}
+    return scores[list(names)].rename(columns=names).assign(**skills, **fallbacks).reset_index(names="series")

@@ -13,6 +13,7 @@ from dkernel.workflows.report import accuracy, explanations, fleet
 from dkernel.workflows.report.sources import Sources
 
 _SECTIONS = (
+    fleet.alerts,
     fleet.summary,
     fleet.night,
     fleet.forecast,

@@ -1,4 +1,4 @@
-"""The sections on the fleet: its summary, its last night, its latest forecast, its fallbacks and its data."""
+"""The sections on the fleet: its alerts, its summary, its last night, its forecast, its fallbacks and its data."""
 
 import json
 from functools import partial
@@ -6,6 +6,7 @@ from functools import partial
 import pandas as pd
 
 from dkernel.engine.data_quality import QUALITY_DAYS
+from dkernel.engine.summaries import NightlyFiles
 from dkernel.engine.tables import pieces
 from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.forecasting.forecast_series import SOURCES
@@ -15,6 +16,13 @@ from dkernel.timegrid import Span
 from dkernel.workflows.report.sources import Sources, rows_for
 
 _DAYS_BEFORE_ORIGIN = 3
+
+
+def alerts(page: Page, sources: Sources) -> None:
+    """The alerts of the last night and of any forecast since."""
+    if found := NightlyFiles(sources.folder).alerts():
+        for alert in found:
+            page.notice(alert["severity"], alert["code"].replace("_", " "), alert["message"])
 
 
 def summary(page: Page, sources: Sources) -> None:
@@ -37,7 +45,7 @@ def summary(page: Page, sources: Sources) -> None:
     page.headlines(figures)
     page.say(
         f"Readings every {Span(grid.step)} from {grid.time(store.first):%Y-%m-%d %H:%M} to "
-        f"{grid.time(store.stop):%Y-%m-%d %H:%M}. All times are local to {grid.timezone}. {trained}"
+        f"{grid.time(sources.fleet.end):%Y-%m-%d %H:%M}. All times are local to {grid.timezone}. {trained}"
     )
 
 
@@ -69,9 +77,9 @@ def forecast(page: Page, sources: Sources) -> None:
     grid, origin = sources.grid, table["origin"].iloc[0].tz_convert(sources.grid.timezone)
     names = [name for name in sources.featured if (table["meter"] == name).any()][:4]
     first, last = (int(time.timestamp() - grid.phase) // grid.step for time in (origin, table["time"].max()))
-    readings = sources.readings(names, first - _DAYS_BEFORE_ORIGIN * grid.slots, last + 1)
+    readings = sources.readings(sources.forecast, names, first - _DAYS_BEFORE_ORIGIN * grid.slots, last + 1)
     page.section("Forecast")
-    page.say(f"From {origin:%Y-%m-%d %H:%M}. A group's readings leave out its silent meters; its forecast does not.")
+    page.say(f"From {origin:%Y-%m-%d %H:%M}. Readings that screening rejected are not drawn.")
     draw = partial(fan, timezone=sources.grid.timezone, unit=sources.unit)
     page.figures([(draw(table, name, readings=readings[name]), "") for name in names])
 
@@ -99,7 +107,7 @@ def quality(page: Page, sources: Sources) -> None:
     page.section("Data quality")
     page.say(
         f"Of {len(table):,} meters in the last {QUALITY_DAYS} days: {(table['missing'] > 0).sum():,} with gaps, "
-        f"{(table['flagged'] > 0).sum():,} with flagged readings that training leaves out, and "
+        f"{(table['flagged'] > 0).sum():,} with readings that screening flagged, and "
         f"{(table['negative'] > 0).sum():,} with negative readings. Stale means no reading in {RECENT_DAYS} days. "
         "The command dkernel inspect covers the whole history."
     )

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from dkernel.cluster.runner import Runner
-from dkernel.engine.data_quality import readings_end, recent_quality
+from dkernel.engine.data_quality import Survey, survey_fleet
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.tables import pieces, read_table
+from dkernel.forecasting.evaluation.group_loads import group_actual, group_shares
+from dkernel.forecasting.forecast_series import BY_MODEL, SOURCES
 from dkernel.forecasting.reconciliation import TOTAL
 from dkernel.store.manifest import TILE_METERS
 from dkernel.store.versions import Version, Versions
@@ -18,11 +20,11 @@ from dkernel.store.versions import Version, Versions
 class Sources:
     """A job's results, each read when first needed. One that does not exist is None."""
 
-    def __init__(self, fleet: Fleet, quality: pd.DataFrame | None = None) -> None:
+    def __init__(self, fleet: Fleet, survey: Survey | None = None) -> None:
         self.fleet, self.store, self.grid = fleet, fleet.store, fleet.grid
         self.folder, self.unit = fleet.job.output, fleet.store.manifest.unit
-        if quality is not None:
-            self.quality = quality
+        if survey is not None:
+            self.survey = survey
 
     def path(self, name: str) -> Path | None:
         """A file of the output folder."""
@@ -52,24 +54,40 @@ class Sources:
         return groups + self.quality.sort_values("missing", kind="stable").index[:4].tolist()
 
     @cached_property
-    def quality(self) -> pd.DataFrame:
-        """See `recent_quality`."""
-        return recent_quality(self.fleet, readings_end(self.fleet), Runner())
+    def survey(self) -> Survey:
+        """The state of the latest readings."""
+        return survey_fleet(self.fleet, Runner())
 
-    def readings(self, names: list[str], first: int, stop: int) -> pd.DataFrame:
-        """Meters and groups at ticks ``first:stop``. A group is the sum of the readings that there are."""
-        groups = self.fleet.groups
-        table = pd.DataFrame(np.nan, self.grid.times(np.arange(first, stop)), names)
+    @property
+    def quality(self) -> pd.DataFrame:
+        """See `Survey.quality`."""
+        return self.survey.quality
+
+    def readings(self, forecasts: Path, names: list[str], first: int, stop: int) -> pd.DataFrame:
+        """The screened loads of meters and groups at ticks ``first:stop``.
+
+        A group's is its `group_actual`, with each member's mean in the table `forecasts` standing in for its gaps.
+        """
+        groups, times, rejected = self.fleet.groups, self.grid.times(np.arange(first, stop)), self.survey.rejected
+        sizes, is_gone = (
+            pd.Series(0.0, self.store.meters),
+            self.quality["stale"].reindex(self.store.meters, fill_value=True),
+        )
+        for piece in pieces(forecasts, ["meter", "forecast"]) if set(names) & set(groups.names) else ():
+            sizes.update(piece.groupby("meter")["forecast"].mean())
+        chosen, table = [groups.names.index(name) for name in names if name in groups.names], dict[str, np.ndarray]()
+        shares = np.zeros((5, len(chosen), len(times)))
         for loads in self.store.slices(TILE_METERS):
-            ids = np.array(self.store.ids(loads), object)
-            touched, block = groups.touching(loads.rows)
-            members = {groups.names[group]: row > 0 for group, row in zip(touched, block, strict=True)}
-            wanted = {name: rows for name in names if (rows := members.get(name, ids == name)).any()}
-            values = loads.read(first, stop) if wanted else np.empty(0)
-            for name, rows in wanted.items():
-                share = pd.DataFrame(values[rows].T, table.index).sum(axis=1, min_count=1)
-                table[name] = table[name].add(share, fill_value=0)
-        return table
+            ids, rows = self.store.ids(loads), slice(loads.rows.start, loads.rows.stop)
+            if not chosen and set(names).isdisjoint(ids):
+                continue
+            values = self.fleet.lives.counted(loads, first, stop, rejected)
+            table |= {name: values[ids.index(name)] for name in names if name in ids}
+            source = np.where(is_gone.iloc[rows], SOURCES.index("profile:stale"), BY_MODEL)[:, None]
+            forecast = np.broadcast_to(sizes.iloc[rows].to_numpy()[:, None], values.shape)
+            shares += group_shares(groups.members[:, rows].tocsr()[chosen], values, forecast, source)
+        table |= zip((groups.names[group] for group in chosen), group_actual(shares)[0], strict=True)
+        return pd.DataFrame(table, times)
 
 
 def rows_for(path: Path, meters: list[str]) -> pd.DataFrame:

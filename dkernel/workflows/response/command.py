@@ -1,5 +1,6 @@
 """`dkernel response`: how the load of every meter and group depends on one covariate."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,9 +18,10 @@ from dkernel.cluster.runner import Progress, Runner
 from dkernel.engine.connect import ClusterFile, running
 from dkernel.engine.fleet import Batch, Fleet
 from dkernel.engine.groups import GroupSums
+from dkernel.engine.readings.screen import log_screened
 from dkernel.engine.runs import scratch
 from dkernel.engine.tables import read_table, table_path, text_column, time_column, write_tables
-from dkernel.engine.window import Window, forecast_window, training_window
+from dkernel.engine.window import Window, forecast_window, refuse_missing_covariates, training_window
 from dkernel.errors import InputError
 from dkernel.forecasting.fit_series import fit_series, meter_rng
 from dkernel.forecasting.kinds.simple import Profile
@@ -74,6 +76,7 @@ class _Stage:
     past: Window
     ahead: Window | None
     steered: str | None
+    omitted: frozenset[int]
     seed: int
     work: Path
 
@@ -109,8 +112,12 @@ def response(
     past, steered = training_window(fleet, tick), steered_series(fleet)
     experiment = experiment_for(fleet, past)
     ahead = forecast_window(fleet, [tick]) if origin is not None or steered else None
+    if ahead:
+        refuse_missing_covariates(fleet, ahead)
+        refuse_missing_covariates(fleet, ahead, screened=True)
+    fleet.covariates.log_rejected(past.first, past.stop)
     with scratch(job.output) as work:
-        stage = _Stage(experiment, job.response, past, ahead, steered, job.seed, work)
+        stage = _Stage(experiment, job.response, past, ahead, steered, fleet.lives.omitted, job.seed, work)
         with running(client, cluster, workers, progress) as runner:
             parts = _run(fleet, stage, runner)
         series = _series(parts, fleet.groups.names)
@@ -138,25 +145,29 @@ def _run(fleet: Fleet, stage: _Stage, runner: Runner) -> list[Path]:
     """Study the meters and then the groups. Returns the bundles of results."""
     meters, names = fleet.store.meters, fleet.groups.names
     batches = fleet.batches(fleet.batch_size(len(meters)))
-    parts = runner.run("study meters", partial(_study_meters, stage), batches)
+    results = runner.run("study meters", partial(_study_meters, stage), batches)
+    parts = [path for path, _ in results]
+    log_screened(sum((screened for _, screened in results), Counter()))
     if names:
         sums = GroupSums(fleet.groups, len(meters))
-        for batch in batches:
+        for batch in (batch for batch in batches if len(batch.groups)):
             sums.add(batch, **read_bundle(stage.work / f"shares-{batch.number}"))
         groups = sums.write_loads(stage.work, fleet.batch_size(len(names)), meters)
         parts += runner.run("study groups", partial(_study_groups, stage), range(len(groups)))
     return parts
 
 
-def _study_meters(stage: _Stage, batch: Batch) -> Path:
-    plan, loads = stage.past.plan, stage.past.read(batch.loads)
+def _study_meters(stage: _Stage, batch: Batch) -> tuple[Path, Counter[str]]:
+    screened = Counter[str]()
+    plan, loads = stage.past.plan, stage.past.read(batch.loads, screened)
     if len(batch.groups):
         models = [fit_series(Profile(), load, plan, np.random.default_rng(stage.seed), {}) for load in loads]
         series = contributions(batch.members, loads, models, plan.clock)
         shares = {"weights": np.array([model.weight for model in models]), "series": series}
         write_bundle(stage.work / f"shares-{batch.number}", shares)
-    names = batch.ids if stage.settings.level == "all" else []
-    return _study(stage, f"meters-{batch.number}", names, loads[: len(names)])
+    rows = enumerate(batch.loads.rows if stage.settings.level == "all" else ())
+    studied = [i for i, row in rows if row not in stage.omitted]
+    return _study(stage, f"meters-{batch.number}", [batch.ids[i] for i in studied], loads[studied]), screened
 
 
 def _study_groups(stage: _Stage, number: int) -> Path:

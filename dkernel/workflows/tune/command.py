@@ -23,7 +23,7 @@ from dkernel.engine.window import Window, training_window
 from dkernel.errors import InputError, RunError, suggest
 from dkernel.forecasting.fit_series import meter_hash
 from dkernel.job.schema import Job, JobLike, load_job
-from dkernel.store.manifest import CHUNK_METERS
+from dkernel.store.manifest import TILE_METERS
 from dkernel.tuning.searches import random_points, successive_halving, swarm_search
 from dkernel.tuning.spaces import Point, Range, Space, dimension, grid_points, is_number
 from dkernel.tuning.swarm import SEARCHES
@@ -218,8 +218,8 @@ def _meters(fleet: Fleet) -> list[Meter]:
     chosen = set(sorted(store.meters, key=meter_hash)[:wanted] if isinstance(wanted, int) else wanted)
     for meter in sorted(chosen.difference(store.meters)):
         raise InputError(f"tune.meters: the store has no meter {meter!r}. {suggest(meter, store.meters)}")
-    slices = ((loads, store.ids(loads)) for loads in store.slices(CHUNK_METERS))
-    return [Meter(meter, loads, row) for loads, ids in slices for row, meter in enumerate(ids) if meter in chosen]
+    blocks, rows = store.slices(TILE_METERS), sorted(store.rows[meter] for meter in chosen)
+    return [Meter(store.meters[row], blocks[row // TILE_METERS].only(range(row, row + 1))) for row in rows]
 
 
 def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from dkernel.cluster.runner import Runner
 from dkernel.engine.window import Window
 from dkernel.errors import InputError, describe
 from dkernel.forecasting.evaluation.held_out import over_folds, rolling_folds, squared_error
-from dkernel.forecasting.fit_series import fit_global, fit_series, meter_rng, pooled_sample, training_load
+from dkernel.forecasting.fit_series import fit_global, fit_series, meter_rng, pooled_sample, unfit_reason
 from dkernel.forecasting.forecast_series import forecast_series
 from dkernel.forecasting.kinds import kind_class
 from dkernel.forecasting.kinds.base import Kind, State, TooFewReadings
@@ -32,12 +32,11 @@ class Meter:
 
     id: str
     loads: LoadSlice
-    row: int
 
     def read(self, window: Window) -> np.ndarray:
         """The readings to fit on. Raises `TooFewReadings` for a meter that gets no model."""
-        load, unfit = training_load(window.read(self.loads)[self.row], window.plan)
-        if unfit:
+        load = window.read(self.loads)[0]
+        if unfit_reason(load, window.plan):
             raise TooFewReadings
         return load
 

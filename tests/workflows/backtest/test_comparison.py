@@ -47,7 +47,7 @@ def test_a_comparison_leaves_the_jobs_own_backtest_as_it_is(compared, folder, cl
     assert_frame_equal(compared.read(), alone.read())
     assert_frame_equal(compared.scores, alone.scores)
     keys = ["meter", "origin", "time", "actual"]
-    assert_frame_equal(compared.read("Ridge")[keys], alone.read()[keys])
+    assert_frame_equal(*(table.query("meter != 'total'")[keys] for table in (compared.read("Ridge"), alone.read())))
     assert_allclose(compared.read("LinearRegression")["forecast"], compared.read("linear")["forecast"])
 
 

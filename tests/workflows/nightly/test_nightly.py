@@ -99,7 +99,7 @@ def test_meters_are_retuned_when_new_in_turn_or_drifting(fleet, client, tmp_path
     fleet.loads.loc[:"2024-05-20", ["0003"]].to_csv(tmp_path / "inbox" / "new meter.csv")
     nights = [night(job, client, fleet.loads, day)["training"] for day in range(21, 25)]
     assert [each["outcomes"].get("new", 0) for each in nights] == [1, 0, 0, 0]
-    assert [each["drifted"] for each in nights] == [[], [], ["0004"], []]
+    assert [each["drifted"] for each in nights] == [[], [], [], ["0004"]]  # Its new level is believed at last.
     assert 2 <= sum(each["outcomes"].get("retuned", 0) for each in nights) <= 4
 
 
@@ -164,13 +164,16 @@ def test_late_weather_is_a_problem_that_the_next_run_mends(fleet, client, tmp_pa
     text = f'[data]\ncovariates = ["temperature"]\n{MODEL}{QUIET}'
     rule = '[[nightly.files]]\nmatch = "met*"\nas = "covariates"\ntimezone = "Asia/Tokyo"'
     job = site(tmp_path, fleet.loads, text + rule, fleet.weather[:"2024-05-20"])
-    assert "no forecast. The covariate 'temperature' has no value" in nightly(job, client=client).problem
+    late = nightly(job, client=client)
+    assert "The covariate 'temperature' has no value" in late.problem
+    assert late.summary["forecast"]["sources"] == {"fixed_size:imputed": 4}
     done = run_cli("nightly", job)
-    assert done.returncode == 1 and "no forecast" in done.stderr
+    assert done.returncode == 1 and "has no value" in done.stderr and "CRITICAL covariate_missing" in done.stdout
     fleet.weather.tz_convert("Asia/Tokyo").tz_localize(None).to_csv(tmp_path / "inbox" / "met.csv")
     result = nightly(job, client=client)
     assert result.problem is None and Path(result.summary["forecast"]["path"]).exists()
     assert result.summary["files"][0]["corrected"] == 0
+    assert (result.alerts, result.summary["forecast"]["sources"]) == ([], {"fixed_size": 4})
 
 
 def test_the_later_file_wins_and_a_busy_store_sets_no_file_aside(fleet, client, tmp_path):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dkernel.kernels import Kernel
-from dkernel.solvers.svr_window import SVRWindow
+from dkernel.solvers.online_svr.window import SVRWindow
 from dkernel.tuning.swarm import SwarmResult
 
 PARAMETERS = ("epsilon", "C", "lengthscale")

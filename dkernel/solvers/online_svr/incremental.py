@@ -17,7 +17,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkernel.solvers.tableau import Tableau, column, compiled, product, restart, set_column, sweep, times, write
+from dkernel.solvers.online_svr.tableau import (
+    Tableau,
+    column,
+    compiled,
+    product,
+    restart,
+    set_column,
+    sweep,
+    times,
+    write,
+)
 
 _TOLERANCE = 1e-9  # on the KKT conditions, as a share of the targets' range
 _ROUNDING = 1e-14  # as a share of the terms that are summed into h

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from dkernel.engine.runs import LAST_FORECAST
 from dkernel.store.atomic import write_json
 
 FORMAT_VERSION = 1
@@ -32,10 +33,22 @@ class NightlyFiles:
 
     def read(self) -> dict[str, Any] | None:
         """The latest summary, if there is one."""
-        try:
-            return json.loads(self.latest.read_bytes())
-        except (FileNotFoundError, ValueError):
-            return None
+        return _read(self.latest)
+
+    def earlier(self, count: int = 3) -> list[dict[str, Any]]:
+        """The summaries of the last nights, ending with the latest."""
+        return list(filter(None, map(_read, [*sorted(self.folder.glob("[0-9]*.json"))[-count:], self.latest])))
+
+    def alerts(self) -> list[dict[str, Any]]:
+        """The alerts of the last night, and the further ones of any forecast since."""
+        night, forecast = (_read(path) or {} for path in (self.latest, self.folder.parent / LAST_FORECAST))
+        alerts = night.get("alerts", [])
+        if not forecast or (
+            night and self.latest.stat().st_mtime >= (self.folder.parent / LAST_FORECAST).stat().st_mtime
+        ):
+            return alerts
+        codes = {alert["code"] for alert in alerts}
+        return alerts + [alert for alert in forecast.get("alerts", []) if alert["code"] not in codes]
 
     def write(self, name: str, summary: dict[str, Any], report: Callable[[], Any]) -> dict[str, Any]:
         """End a night. `report` may read the summary, and its answer is then added to it."""
@@ -48,3 +61,10 @@ class NightlyFiles:
             write_json(path, summary)
         self.journal.unlink()
         return summary
+
+
+def _read(path: Path) -> dict[str, Any] | None:
+    try:
+        return json.loads(path.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return None

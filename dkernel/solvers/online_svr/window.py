@@ -3,10 +3,10 @@
 import numpy as np
 
 from dkernel.kernels import Kernel
-from dkernel.solvers import incremental
-from dkernel.solvers.incremental import System, insert, intercept, settle, vacate
 from dkernel.solvers.memory import check_fits
-from dkernel.solvers.tableau import Tableau, compiled
+from dkernel.solvers.online_svr import incremental
+from dkernel.solvers.online_svr.incremental import System, insert, intercept, settle, vacate
+from dkernel.solvers.online_svr.tableau import Tableau, compiled
 
 _CHUNK = 128  # rows of a stream whose kernel values are worked out together
 _GROWTH = 1.25

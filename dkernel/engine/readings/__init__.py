@@ -1,0 +1,1 @@
+"""From a store to the readings that models see: where they end, whose they are, and which are plausible."""

@@ -1,0 +1,140 @@
+"""Meters' lives as the job states them: ends, successors, export channels, and the periods to exclude or accept."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dkernel.errors import InputError, suggest
+from dkernel.forecasting.screening.findings import blanked
+from dkernel.job.data import Data, Period
+from dkernel.store.manifest import TILE_METERS
+from dkernel.store.reader import Store
+from dkernel.store.tiles import LoadSlice
+from dkernel.timegrid import Grid
+
+_NEM12_EXPORT = re.compile(r"(\w+):B\w")
+_ALWAYS = 2**40  # ticks, either way
+
+
+class Spell(NamedTuple):
+    """A span of ticks of some rows of the store; None stands for all."""
+
+    rows: frozenset[int] | None
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Lives:
+    """The job's statements, by row of the store.
+
+    Attributes
+    ----------
+    ends : dict
+        The tick from which a meter is retired. One that has a successor always is.
+    predecessors : dict
+        The meters whose history a meter inherits, latest first.
+    omitted : frozenset of int
+        The meters that are excluded altogether.
+    excluded, accepted : tuple of Spell
+        The readings that never count, and those that screening lets through.
+    """
+
+    ends: dict[int, int] = field(default_factory=dict)
+    predecessors: dict[int, list[LoadSlice]] = field(default_factory=dict)
+    omitted: frozenset[int] = frozenset()
+    excluded: tuple[Spell, ...] = ()
+    accepted: tuple[Spell, ...] = ()
+
+    @classmethod
+    def of(cls, data: Data, store: Store) -> Self:
+        """Check the keys of ``[data]`` against the store."""
+        grid = store.grid
+
+        def spells(key: str, periods: tuple[Period, ...]) -> tuple[Spell, ...]:
+            of_meters = [period for period in periods if period.meters or not period.covariates]
+            rows = [frozenset(rows_of(store, period.meters, key)) or None for period in of_meters]
+            return tuple(Spell(own, *ticks_of(period, grid, key)) for own, period in zip(rows, of_meters, strict=True))
+
+        dates = (grid.tick(when or "", "data.ends") for when in data.ends.values())
+        ends = dict(zip(rows_of(store, data.ends, "ends"), dates, strict=True))
+        heirs = dict(
+            zip(
+                *(rows_of(store, ids, "successors") for ids in (data.successors, data.successors.values())), strict=True
+            )
+        )
+        chains, blocks = defaultdict[int, list[tuple[int, int]]](list), store.slices(TILE_METERS) if heirs else []
+        for old in heirs:
+            new, distance = heirs[old], 1
+            while new in heirs:
+                new, distance = heirs[new], distance + 1
+                if distance > len(heirs):
+                    raise InputError(
+                        f"data.successors leads from {store.meters[old]!r} round in a circle. Give old = new."
+                    )
+            chains[new].append((distance, old))
+        predecessors = {
+            new: [blocks[old // TILE_METERS].only(range(old, old + 1)) for _, old in sorted(chain)]
+            for new, chain in chains.items()
+        }
+        excluded = spells("exclude", data.exclude)
+        omitted = frozenset(row for rows, *span in excluded if span == [-_ALWAYS, _ALWAYS] for row in rows or ())
+        ends |= dict.fromkeys([*heirs, *omitted], -_ALWAYS)
+        return cls(ends, predecessors, omitted, excluded, spells("accept", data.accept))
+
+    def read(self, loads: LoadSlice, first: int, stop: int) -> np.ndarray:
+        """The stored readings at ticks ``first:stop``, with any inherited ones, and none after a meter's end."""
+        values = loads.read(first, stop)
+        for row, load in zip(loads.rows, values, strict=True):
+            for earlier in self.predecessors.get(row, ()):
+                np.copyto(load, earlier.read(first, stop)[0], where=np.isnan(load))
+            if row in self.ends:
+                load[max(self.ends[row] - first, 0) :] = np.nan
+        return values
+
+    def counted(
+        self, loads: LoadSlice, first: int, stop: int, rejected: Mapping[int, list[tuple[int, int]]]
+    ) -> np.ndarray:
+        """What `read` gives, without the excluded periods and each row's `rejected` spans of ticks."""
+        values = self.read(loads, first, stop)
+        for row, load in zip(loads.rows, values, strict=True):
+            if spans := [*spans_for(self.excluded, row), *rejected.get(row, ())]:
+                load[:] = blanked(load, first, spans)
+        return values
+
+
+def spans_for(spells: Iterable[Spell], row: int) -> list[tuple[int, int]]:
+    """The spans of ticks of those spells that hold for one meter."""
+    return [(start, stop) for rows, start, stop in spells if rows is None or row in rows]
+
+
+def ticks_of(period: Period, grid: Grid, key: str) -> tuple[int, int]:
+    """The start and the stop of an entry of ``data.exclude`` or ``data.accept``."""
+    start = grid.tick(period.start, f"data.{key}: start") if period.start else -_ALWAYS
+    stop = grid.tick(period.end, f"data.{key}: end") if period.end else _ALWAYS
+    if stop <= start:
+        raise InputError(f"data.{key}: the period from {period.start} to {period.end} is empty. Give a later end.")
+    return start, stop
+
+
+def rows_of(store: Store, meters: Iterable[str], key: str) -> list[int]:
+    """The rows of the meters that a key of ``[data]`` names."""
+    for meter in (meters := list(meters)):
+        if meter not in store.rows:
+            raise InputError(f"data.{key}: the store has no meter {meter!r}. {suggest(meter, store.meters)}")
+    return [store.rows[meter] for meter in meters]
+
+
+def group_signs(data: Data, store: Store, lives: Lives) -> np.ndarray:
+    """How each meter counts in its groups: 1, −1 for a channel of energy sent to the grid, and 0 if it is excluded."""
+    signs = np.ones(len(store.meters))
+    for row, meter in enumerate(store.meters):
+        if (match := _NEM12_EXPORT.fullmatch(meter)) and (len(match[1]) in (10, 11) or f"{match[1]}:E1" in store.rows):
+            signs[row] = -1
+    signs[rows_of(store, data.exports, "exports")] = -1
+    signs[list(lives.omitted)] = 0
+    return signs

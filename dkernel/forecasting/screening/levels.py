@@ -1,0 +1,187 @@
+"""Jumps in a series' level: a wrong unit, which is never believed, and other shifts, which are after three days."""
+
+import numpy as np
+
+from dkernel.forecasting.screening.findings import Rules, Screening
+from dkernel.forecasting.screening.reference import (
+    FEWEST_DAYS,
+    OPENING_DAYS,
+    median,
+    reference_days,
+    robust_max,
+    row_means,
+    trailing_max,
+)
+
+PROBATION_DAYS = 3
+"""A new level is believed once it has lasted longer than this."""
+
+EXCUSED_FACTOR = 3.0
+"""A holiday or extreme weather explains a change by up to this factor."""
+
+FAMILIAR_DAYS = 112
+"""A level that a series has had within this many days is no news, as when a home's occupants return."""
+
+_REFERENCE_DAYS, _FLEET_REFERENCE_DAYS = 28, 7
+_MARGIN, _FLEET_MARGIN = 1.25, 1.1
+_MOST_BLOCKS, _SHARE_OUTSIDE = 8, 0.75
+_SMALLEST_FACTOR, _DEVIATIONS, _FLEET_DEVIATIONS = 1.7, 5.0, 3.0
+_WILD_FACTOR, _WILD_DAYS = 8.0, 28  # Such a level is rejected after all if it ends within these days.
+_FAR_FACTOR, _UNIT_FACTOR = 50.0, 400.0
+_RETURN_HOURS = 9
+
+
+def find_level_shifts(series: Screening, rules: Rules) -> None:
+    """Judge each stretch in which the load, in blocks of about three hours, lies outside its recent range all day."""
+    count = max(count for count in range(1, _MOST_BLOCKS + 1) if series.slots % count == 0)
+    width = series.slots // count
+    blocks = row_means(series.sizes.reshape(-1, width))
+    blocks[blocks == 0] = blocks[series.end // width :] = np.nan
+    blocks, position = blocks.reshape(-1, count), 0
+    _reject_foreign_opening(series, blocks, rules.trained_level)
+    days, margin = (_FLEET_REFERENCE_DAYS, _FLEET_MARGIN) if rules.is_fleet else (_REFERENCE_DAYS, _MARGIN)
+    while suspect := _next_suspect(blocks, position // width, days, margin):
+        first, reference = suspect
+        position = _judge(series, blocks, first, reference, rules)
+
+
+def _reject_foreign_opening(series: Screening, blocks: np.ndarray, trained_level: float) -> None:
+    """Reject the first days if they are in another unit than the model's, or than a far longer stretch after them."""
+    levels = row_means(blocks)
+    live = np.flatnonzero(levels > 0)
+    if len(live) < FEWEST_DAYS:
+        return
+    opening, trusted = float(median(levels[live[:7]])), trained_level
+    is_like = abs(np.log(levels[live] / opening)) < np.log(_FAR_FACTOR)
+    if not trusted > 0:
+        # A series that began before its window may have its window open on an old fault, however long.
+        if is_like.mean() > 0.2 or (is_like.sum() >= OPENING_DAYS and live[0] > 1):
+            return
+        trusted = float(median(levels[live[~is_like]]))
+        series.doubt(0, series.end)
+    if not _is_unit(opening / trusted):
+        return
+    stop = (live[~is_like][0] + 1) * series.slots if not is_like.all() else series.end
+    if _is_lively(series.values[live[0] * series.slots : (live[2] + 1) * series.slots]):
+        series.doubt(0, stop + series.slots)
+        scores = _scores(series.values[:stop], trusted, opening / trusted)
+        stop = int(np.cumsum(scores).argmax()) + 1
+        if scores[:stop].sum() > 0:
+            series.report("unit jump", 0, stop, opening / trusted)
+            blocks.flat[: -(-stop * blocks.shape[1] // series.slots)] = np.nan
+
+
+def _next_suspect(blocks: np.ndarray, start: int, days: int, margin: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """The first day's worth of blocks from `start` on that are mostly above, or below, their reference days."""
+    count, live = blocks.shape[1], np.flatnonzero(row_means(blocks) > 0)
+    if len(live) < FEWEST_DAYS:
+        return None
+    both = np.hstack([blocks[live], 1 / blocks[live]])
+    outside = both > margin * trailing_max(both, days, robust_max(both[:OPENING_DAYS], _MARGIN))
+    sides = np.zeros(blocks.shape, int)
+    sides[live] = outside[:, :count] * 1 - outside[:, count:]
+    sides.flat[:start] = 0
+    total = np.append(0, np.cumsum(sides))
+    windows = np.flatnonzero(abs(total[count:] - total[:-count]) >= _SHARE_OUTSIDE * count)
+    if not len(windows):
+        return None
+    window = sides.ravel()[windows[0] : windows[0] + count]
+    chosen = windows[0] + np.flatnonzero(window == np.sign(window.sum()))
+    return chosen, reference_days(live, chosen[0] // count, days)
+
+
+def _judge(series: Screening, blocks: np.ndarray, suspect: np.ndarray, reference: np.ndarray, rules: Rules) -> int:
+    """Settle the stretch that the blocks `suspect` belong to, and return the position to go on from."""
+    slots, count = series.slots, blocks.shape[1]
+    width, expected = slots // count, median(blocks[reference])
+    ratios = (blocks / expected).ravel()
+    seen, resume = float(median(ratios[suspect])), (suspect[-1] + 1) * width
+    start, stop = _extent(series, np.repeat(expected, width), seen, suspect[0] * width, resume)
+    factor = float(median(ratios[start // width : min(max(stop, resume), start + 7 * slots) // width]))
+    series.doubt(start - width, min(max(stop, resume), start + _WILD_DAYS * slots) + slots)
+    series.doubt(stop - slots, stop + 2 * slots)
+    values, size = series.values[start:stop], max(factor, 1 / factor)
+    levels = np.log(row_means(blocks))
+    spread = 1.4826 * median(abs(levels[reference] - median(levels[reference])))
+    noise = (_FLEET_DEVIATIONS if rules.is_fleet else _DEVIATIONS) * spread
+    if stop <= start or np.log(size) < np.clip(noise, np.log(_SMALLEST_FACTOR), np.log(_WILD_FACTOR)):
+        return resume
+    if (rules.is_spiky and not _is_unit(factor)) or not _is_rescaled(series, start, stop, reference, factor):
+        return resume
+    days = range((series.first + start) // slots, (series.first + resume - 1) // slots + 1)
+    if size <= EXCUSED_FACTOR and not rules.excused.isdisjoint(days):
+        return resume
+    earlier = levels[: start // slots]
+    level = np.log(row_means(series.sizes[None, start : min(stop, start + slots)]))
+    distances = abs(earlier[~np.isnan(earlier)][-FAMILIAR_DAYS:] - level)
+    if size > EXCUSED_FACTOR and np.count_nonzero(distances < np.log(1.5)) >= 7 and start // slots > reference[-1]:
+        return resume
+
+    is_over = np.count_nonzero(~np.isnan(series.values[stop:])) > slots
+    is_flat = np.nanmin(values) == np.nanmax(values) or (factor < 1 / _WILD_FACTOR and not _is_lively(values))
+    if is_flat:
+        pass  # `find_flat_lines` judges it.
+    elif rules.is_fleet or factor >= _FAR_FACTOR or _is_unit(factor):
+        series.report("unit jump", start, stop, factor)
+    elif stop - start <= PROBATION_DAYS * slots or (
+        is_over and factor >= _WILD_FACTOR and stop - start <= _WILD_DAYS * slots
+    ):
+        series.report("level shift", start, stop, factor)
+    else:
+        series.report("level shift", start, min(stop, start + (PROBATION_DAYS + 1) * slots), factor, is_gap=False)
+        return max(start + PROBATION_DAYS * slots, resume)
+    blocks.flat[start // width : -(-stop // width)] = np.nan
+    return max(stop, resume)
+
+
+def _is_rescaled(series: Screening, start: int, stop: int, reference: np.ndarray, factor: float) -> bool:
+    """Whether base load and peak have both moved, as under a wrong multiplier. People and weather move mainly one."""
+    usual, own = series.sizes.reshape(-1, series.slots)[reference], series.sizes[start:stop][: 3 * series.slots]
+    ranked, peaks = [np.sort(values[values > 0]) for values in (own, usual)], np.fmax.reduce(usual, axis=1)
+    base, peak = ranked[0][len(ranked[0]) // 10] / ranked[1][len(ranked[1]) // 10], ranked[0][-1] / median(peaks)
+    if min(np.log([base, peak]) / np.log(factor)) < (0.8 if 1 / _FAR_FACTOR < factor < 1 / 3 else 0.6) or (
+        factor > 1 and ranked[0][-1] < np.sort(peaks)[-2]
+    ):
+        return False
+    if _FAR_FACTOR <= factor < _UNIT_FACTOR and ranked[0][0] < ranked[0][-1]:
+        return bool(factor / 4 < base < factor * 4)  # Otherwise an idle site has come to life.
+    if max(factor, 1 / factor) > EXCUSED_FACTOR:
+        return True
+    # A cold snap may double a region's load too, but it takes hours to.
+    hours, expected = series.steps(2), median(usual)
+    sides = (np.arange(max(start - hours, 0), start), np.arange(start, min(start + hours, series.end)))
+    before, after = (
+        np.nansum(series.sizes[at]) / np.nansum(expected[at % series.slots] + 0 * series.sizes[at]) for at in sides
+    )
+    return not np.log(after / before) / np.log(factor) < 0.6
+
+
+def _extent(series: Screening, expected: np.ndarray, factor: float, first: int, seen: int) -> tuple[int, int]:
+    """The change points around the positions ``first:seen``, by a CUSUM of the evidence for the new level."""
+    low = max(first - series.slots // 4, 0)
+    scores = _scores(series.values[low : series.end], expected[np.arange(low, series.end) % series.slots], factor)
+    totals = np.append(0, np.cumsum(scores))
+    start = int(totals[: seen - low].argmin())
+    rise = totals[start:]
+    fallen = np.maximum.accumulate(rise) - rise > series.steps(_RETURN_HOURS)
+    return low + start, low + start + int(rise[: fallen.argmax() if fallen.any() else None].argmax())
+
+
+def _scores(values: np.ndarray, expected: np.ndarray | float, factor: float) -> np.ndarray:
+    """1 for a reading at `factor` times the expected level, −1 for one at that level, and 0 for zeros and gaps."""
+    logs = np.log(np.where(values != 0, np.abs(values), np.nan) / expected)
+    return np.nan_to_num(2 * logs / np.log(factor) - 1).clip(-1, 1)
+
+
+def _is_unit(factor: float) -> bool:
+    """Whether a level is some power of a thousand off. A meter in standby may fall a hundredfold."""
+    return max(factor, 1 / factor) >= _UNIT_FACTOR
+
+
+def _is_lively(values: np.ndarray) -> bool:
+    """Whether readings move as a load does, and are not a constant or a dead sensor's noise."""
+    known = values[~np.isnan(values)]
+    if len(np.unique(known)) < 6:
+        return False
+    centred = (known - known.mean()) / np.ptp(known)
+    return bool(centred[1:] @ centred[:-1] > 0.3 * centred @ centred) or bool(known.min() > 0.2 * np.median(known) > 0)

@@ -1,0 +1,114 @@
+"""Readings whose shape is not that of a load: a running total, a coarser meter, a reversed sign."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from dkernel.forecasting.screening.findings import Finding, Screening, runs
+
+_RISING_HOURS, _SHARE_RISING = 18, 0.8
+_LONGEST_RAMP_HOURS, _STEEPEST_RAMP = 30, 5  # A real load may rise for most of a day, as when a frost sets in.
+_STEADY_GAPS = 3
+_NEGATIVE_HOURS = 22
+
+
+def find_running_totals(series: Screening) -> None:
+    """Reject readings that have kept rising for most of a day, or for longer with a reset each day."""
+    shortest = series.steps(_RISING_HOURS)
+    for start, stop in _stretches(series, ~(series.changes < 0), shortest - 1, series.changes > 0):
+        start -= start > 0
+        known = start + np.flatnonzero(~np.isnan(series.values[start:stop]))
+        changes = np.diff(series.values[known])
+        # A load that was flat before the total began is no part of it, and a total never falls across a gap.
+        rising = np.append(0, np.cumsum(np.where(changes < 0, -shortest, changes > 0)))
+        steady = np.flatnonzero(rising[shortest - 1 :] - rising[: 1 - shortest] >= _SHARE_RISING * (shortest - 1))
+        # A straight line is an interpolated gap, and no register.
+        if len(steady) and np.ptp(changes[steady[0] :]) > 1e-9 * changes.max():
+            series.doubt(start, stop + 1)
+            first, last = known[steady[0]], known[-1]
+            before = np.fmax.reduce(series.sizes[max(first - series.slots, 0) : first], initial=0)
+            lowest = min(series.values[first], before or np.inf)
+            if last - first >= series.steps(_LONGEST_RAMP_HOURS) or series.values[last] > _STEEPEST_RAMP * lowest >= 0:
+                series.report("running total", first, stop)
+
+
+def find_coarse_steps(series: Screening) -> None:
+    """Reject evenly spaced readings that each cover several intervals, between gaps or zeros."""
+    given = series.sizes > 0
+    lone = np.flatnonzero(given[1:-1] & ~given[:-2] & ~given[2:])
+    if len(lone) < _STEADY_GAPS:
+        return
+    positions = np.flatnonzero(given)
+    gaps, hour = np.diff(positions), series.steps(1)
+    # A day or a week by the local clock may be an hour longer or shorter, and a reading may be missing.
+    is_even = (gaps[1:] > 1) & (abs(np.diff(gaps)) <= np.where(gaps[1:] >= series.slots - hour, 2 * hour, 0))
+    firsts, lasts = runs(is_even)
+    for first, last in zip(
+        firsts[lasts - firsts >= _STEADY_GAPS - 1], lasts[lasts - firsts >= _STEADY_GAPS - 1], strict=True
+    ):
+        step = int(np.median(gaps[first : last + 1]))
+        start, stop = positions[first] + 1, positions[last + 1] + 1
+        if stop - start < series.slots - step:
+            continue
+        series.doubt(start - 1, stop + step)
+        before = positions[:first][np.append(gaps[: max(first - 1, 0)] == 1, False)[:first]][-7 * series.slots :]
+        if _covers_its_gap(series, start, stop, step, before):
+            is_lone = first == 0 or gaps[first - 1] > 1
+            series.report("coarse step", start - is_lone, stop, step)
+    _extend_coarse_steps(series, lone + 1)
+
+
+def find_reversed_signs(series: Screening) -> None:
+    """Reject a day or more of export from a meter that has mostly imported. Sunshine ends sooner than that."""
+    if not (series.extremes[0] < 0).any():
+        return
+    known, shortest = np.flatnonzero(np.abs(series.values) > 0), series.steps(_NEGATIVE_HOURS)
+    starts, stops = runs(series.values[known] < 0)
+    for start, stop in zip(starts[stops - starts >= shortest], stops[stops - starts >= shortest], strict=True):
+        before, during = (
+            series.values[known[max(start - 28 * series.slots, 0) : start]],
+            series.values[known[start:stop]],
+        )
+        if len(before) >= 3 * series.slots and np.mean(before < 0) < 0.01 and np.ptp(during) > 0:
+            series.doubt(known[start], known[stop - 1] + 2)
+            series.report("unit jump", known[start], known[stop - 1] + 1, -1.0)
+
+
+def implied_load(load: np.ndarray, findings: Iterable[Finding], first: int, *, is_power: bool) -> np.ndarray:
+    """The load of one interval that each running total or coarse reading stands for, and NaN elsewhere."""
+    implied = np.full(len(load), np.nan)
+    for found in findings:
+        span = slice(max(found.start - first, 0), found.stop - first)
+        if found.kind == "running total":
+            implied[span] = np.diff(load[span], prepend=np.nan)
+        elif found.kind == "coarse step":
+            implied[span] = np.where(load[span] != 0, load[span], np.nan) / (1 if is_power else found.factor)
+    return implied
+
+
+def _stretches(series: Screening, flags: np.ndarray, shortest: int, counted: np.ndarray) -> list[list[int]]:
+    """The runs of `flags` with `shortest` positions or more, of which over half that many are `counted`."""
+    half = shortest // 2
+    if not flags[: len(flags) // half * half].reshape(-1, half).all(axis=1).any():
+        return []
+    starts, stops = runs(flags[: series.end])
+    long = np.column_stack([starts, stops])[stops - starts >= shortest].tolist()
+    return [[start, stop] for start, stop in long if np.count_nonzero(counted[start:stop]) > half]
+
+
+def _covers_its_gap(series: Screening, start: int, stop: int, step: int, before: np.ndarray) -> bool:
+    """Whether spaced readings are sums over `step` intervals, and not samples or a device on a timer."""
+    values = series.values[start:stop]
+    earlier = series.values[before]
+    if len(earlier := earlier[~np.isnan(earlier)]) >= series.slots:
+        return bool(np.mean(np.abs(values[np.abs(values) > 0])) > np.sqrt(step) * np.mean(np.abs(earlier)))
+    return not (values == 0).any()
+
+
+def _extend_coarse_steps(series: Screening, lone: np.ndarray) -> None:
+    """A coarse meter that misses a reading breaks its rhythm, and the readings around the break are coarse too."""
+    coarse = [found for found in series.findings if found.kind == "coarse step"]
+    left = lone[~np.isnan(series.values[lone])]
+    if coarse and len(left) and np.count_nonzero(np.abs(series.values) > 0) <= len(left) + 1:
+        series.doubt(0, series.end)
+        series.report("coarse step", 0, series.end, coarse[-1].factor)

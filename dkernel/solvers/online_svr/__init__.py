@@ -1,0 +1,1 @@
+"""The exact incremental solver of the online SVR."""

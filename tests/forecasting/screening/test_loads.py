@@ -1,0 +1,151 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from dkernel.forecasting.screening.findings import Rules
+from dkernel.forecasting.screening.fleet import FeedFaults
+from dkernel.forecasting.screening.loads import earlier_views, screen_load
+from dkernel.timegrid import Grid
+from tests.faults import DAY, FAULTS, HOME, REGION, SHOP, SOLAR
+
+GRID, AT = Grid(1800), 70 * DAY + 17
+
+
+def screen(load, **rules):
+    return screen_load(np.append(np.full(2 * DAY, np.nan), load), -2 * DAY, GRID, Rules(**rules))
+
+
+def rejected(load, **rules):
+    return np.isnan(screen(load, **rules).screened[2 * DAY :]) & ~np.isnan(load)
+
+
+@pytest.mark.parametrize("load", [HOME, SHOP, SOLAR, REGION], ids=["home", "shop", "solar", "region"])
+def test_nothing_is_found_in_sound_readings(load):
+    assert screen(load).findings == []
+
+
+@pytest.mark.parametrize("at", [3 * DAY + 5, AT], ids=["opening", "later"])
+@pytest.mark.parametrize("clean", [HOME, SHOP, REGION], ids=["home", "shop", "region"])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_becomes_a_gap_and_little_else_does(fault, clean, at):
+    load = FAULTS[fault](clean, at)
+    wrong, found = (load != clean) & ~np.isnan(load), rejected(load)
+    assert abs(load - clean)[wrong & ~found].sum() <= 0.05 * abs(load - clean)[wrong].sum()
+    assert (found & ~wrong).sum() <= 12
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e-3, 100, 1e3, 1e6, -1])
+@pytest.mark.parametrize("clean", [HOME, REGION], ids=["home", "region"])
+def test_another_unit_is_never_believed(clean, factor):
+    load = np.append(clean[: 30 * DAY], factor * np.tile(clean, 3))
+    assert rejected(load)[30 * DAY + 6 :].all()
+    assert rejected(load[-120 * DAY :], trained_level=clean.mean()).all() or factor in (100, -1)
+
+
+def test_a_short_start_in_another_unit_is_the_fault_once_it_is_far_outlasted():
+    found = rejected(np.append(1000 * HOME[: 10 * DAY], HOME))
+    assert found[: 10 * DAY].all() and not found[10 * DAY :].any()
+
+
+@pytest.mark.parametrize("factor", [0.1, 0.4, 2, 3, 10])
+@pytest.mark.parametrize("clean", [HOME, SHOP, REGION], ids=["home", "shop", "region"])
+def test_a_lasting_level_is_believed_whole_after_three_days(clean, factor):
+    load = np.append(clean[:AT], factor * clean[AT:])
+    assert not any(rejected(load[: AT + days * DAY + 8]).any() for days in (3, 4, 20))
+
+
+def test_zeros_are_believed_while_they_last_beyond_a_week_and_rejected_once_they_end():
+    load = HOME.copy()
+    load[AT : AT + 14 * DAY], load[AT + 9 * DAY] = 0, 0.2
+    assert rejected(load[: AT + 6 * DAY])[AT:].all()
+    assert not any(rejected(load[: AT + days * DAY]).any() for days in (7, 10, 14))
+    assert rejected(load)[AT : AT + 14 * DAY].all()
+
+
+@pytest.mark.parametrize("power", [1.8, 3.6, 11])
+def test_a_new_electric_car_is_real(power):
+    hours = np.arange(len(HOME)) % DAY / 2
+    load = HOME + power * ((hours >= 1) & (hours < 4) & (np.arange(len(HOME)) > AT))
+    assert not rejected(load[: AT + 3 * DAY]).any() and not rejected(load).any()
+
+
+def test_an_empty_home_and_the_return_to_it_are_real():
+    load = HOME.copy()
+    load[30 * DAY : AT] = np.random.default_rng(0).uniform(0.02, 0.06, AT - 30 * DAY)
+    assert not any(rejected(load[:stop]).any() for stop in (34 * DAY, AT + DAY, AT + 2 * DAY, len(load)))
+
+
+def test_a_holiday_or_the_weather_excuses_a_moderate_change_but_no_wrong_unit():
+    for factor, is_fault in {0.4: False, 2.5: False, 1000: True}.items():
+        load = REGION.copy()
+        load[70 * DAY : 71 * DAY] *= factor
+        assert rejected(load).any() and rejected(load, excused=frozenset({70})).any() == is_fault
+
+
+def test_a_value_at_which_the_meter_often_rests_is_not_a_fault():
+    slots = np.arange(len(HOME))
+    assert not rejected(HOME * (slots % DAY > 20)).any()
+    assert not rejected(SHOP * (slots // DAY % 7 < 5)).any()
+    assert not rejected(np.where(slots % DAY == 4, 2.0, 0)).any()
+
+
+def test_a_rarely_used_meter_and_a_price_keep_their_peaks():
+    idle, price = np.zeros(2000), REGION.copy()
+    idle[700], price[[AT, AT + DAY]] = 3, (1000 * REGION.max(), 40 * REGION.max())
+    assert not rejected(idle).any()
+    assert np.flatnonzero(rejected(price, is_spiky=True)).tolist() == [AT]
+
+
+@pytest.mark.parametrize("load", [[], [np.nan] * 500, [1.0, 1.0], [0.0] * 500, [1e308, -1e308, 1.0] * 200])
+def test_too_little_to_judge_is_left_alone(load):
+    assert not rejected(np.array(load)).any()
+
+
+def test_a_new_meters_wild_reading_is_rejected_on_its_first_day():
+    assert np.flatnonzero(rejected(np.append(HOME[:30], 99_999))).tolist() == [30]
+
+
+@given(
+    st.sampled_from([HOME, SHOP, SOLAR, REGION]),
+    st.lists(st.tuples(st.sampled_from(list(FAULTS)), st.integers(0, 80 * DAY)), min_size=1, max_size=3),
+    st.integers(0, 2**31),
+)
+def test_the_view_at_a_cutoff_equals_screening_only_what_had_arrived(load, faults, seed):
+    for name, at in faults:
+        load = FAULTS[name](load, at)
+    near = np.array([at for _, at in faults])[:, None] + np.random.default_rng(seed).geometric(
+        1 / 100, (len(faults), 8)
+    )
+    cutoffs, final = np.unique(np.append(near, np.arange(5, 95, 13) * DAY)), screen(load)
+    views = earlier_views(final, lambda cutoff: screen(load[:cutoff]), cutoffs, 0)
+    for cutoff in cutoffs:
+        view = next((values for at, values in views if cutoff in at), final.screened[2 * DAY :])
+        assert_array_equal(view[:cutoff], screen(load[:cutoff]).screened[2 * DAY :])
+
+
+def test_the_fleet_shows_a_doubling_that_each_home_alone_would_believe():
+    loads = np.array([np.roll(HOME, 7 * DAY * i) for i in range(12)])
+    loads[:, AT:] *= 2
+    faults = FeedFaults.of(loads, 0, GRID, frozenset(), np.array([AT, AT + DAY]))
+    assert not any(rejected(load).any() for load in loads)
+    assert all(found.start >= AT for found in faults.at(AT)) and len(faults.at(AT + DAY)) == 1
+    (found,) = faults.findings
+    assert (found.kind, round(found.factor)) == ("unit jump", 2)
+    assert abs(found.start - AT) < 4 and found.stop > len(HOME) - 4
+    loads[:6, AT:] /= 2
+    assert FeedFaults.of(loads, 0, GRID, frozenset(), np.empty(0, int)).findings == ()
+
+
+@pytest.mark.parametrize(("name", "step"), [("london_lcl", 1800), ("swiss_households", 900)])
+def test_little_of_real_households_is_rejected(real_data, name, step):
+    loads = pd.read_parquet(real_data / name / "load.parquet").set_index("time").to_numpy(float).T
+    assert np.mean([np.isnan(screen_load(load, 0, Grid(step)).screened) != np.isnan(load) for load in loads]) < 0.005
+
+
+def test_victorias_heat_wave_is_real_on_each_of_its_nights(real_data):
+    demand = pd.read_parquet(real_data / "vic_elec/vic_elec.parquet").set_index("time")["Demand"]
+    for day in range(13, 20):
+        assert screen(demand["2013-06-01" : f"2014-01-{day}"].to_numpy(float)).findings == []
