@@ -13,7 +13,7 @@ import pandas as pd
 from dkernel.cluster.runner import Runner
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.readings.screen import Screen, ScreenedLoad
-from dkernel.forecasting.fallback import is_stale
+from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.forecasting.screening.findings import Finding
 from dkernel.forecasting.screening.reference import row_means
 from dkernel.store.manifest import TILE_METERS
@@ -88,7 +88,7 @@ def survey_batch(
     screen: Screen, meters: LoadSlice, loads: Sequence[ScreenedLoad], first: int, stop: int
 ) -> dict[str, Any]:
     """A batch's part of a `Survey` up to the tick `stop`, from readings that start at the tick `first`."""
-    grid, day = meters.grid, meters.grid.slots
+    day = meters.grid.slots
     span = slice(max(max(stop - QUALITY_DAYS * day, screen.first) - first, 0), max(stop - first, 1))
     stored, values = np.array([load.stored[span] for load in loads]), np.array([load.values[span] for load in loads])
     gaps = np.isnan(stored)
@@ -100,8 +100,9 @@ def survey_batch(
     arrivals = [load.arrivals[: np.searchsorted(load.arrivals, stop)] for load in loads]
     masks = {"missing": gaps, "flagged": flags, "negative": stored < 0}
     masks |= {"missing_lately": gaps[:, -day:], "flagged_lately": flags[:, -day:]}
+    is_stale = [load.is_silent(stop - RECENT_DAYS * day, stop) for load in loads]
     quality = {name: mask.mean(axis=1) for name, mask in masks.items()}
-    quality |= {"stale": np.array([is_stale(load, grid) for load in stored]), "level": row_means(values)}
+    quality |= {"stale": np.array(is_stale), "level": row_means(values)}
     quality["first"], quality["last"] = np.array(
         [ticks[[0, -1]] if len(ticks) else [np.nan] * 2 for ticks in arrivals]
     ).T

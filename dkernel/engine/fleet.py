@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from dkernel.forecasting.reconciliation import Groups
 from dkernel.forecasting.screening.findings import Rules
 from dkernel.job.data import CURATION_KEYS
 from dkernel.job.schema import Job
+from dkernel.readers.units import is_energy
 from dkernel.store.arrays import digest
 from dkernel.store.manifest import TILE_METERS
 from dkernel.store.reader import Store
@@ -71,6 +73,10 @@ class Fleet:
     @cached_property
     def groups(self) -> Groups:
         """The groups that the job asks for."""
+        return self.groups_with(self.signs)
+
+    def groups_with(self, signs: np.ndarray) -> Groups:
+        """The job's groups, with these signs for their members."""
         attributes, meters = self.store.attributes, self.store.meters
         for name in self.job.data.group_by:
             if name not in attributes:
@@ -79,7 +85,9 @@ class Fleet:
                     "Add attributes with `dkernel ingest FILE --store PATH --as meters`."
                 )
         values = {n: attributes[n].reindex(meters).fillna("").tolist() for n in self.job.data.group_by}
-        return Groups.of(len(meters), values, self.job.data.total, self.signs)
+        for column, (new, earlier) in product(values.values(), self.lives.predecessors.items()):
+            column[new] = next(filter(None, (column[row] for row in (new, *earlier))), "")
+        return Groups.of(len(meters), values, self.job.data.total, signs)
 
     @cached_property
     def content(self) -> str:
@@ -88,13 +96,15 @@ class Fleet:
 
     @cached_property
     def signs(self) -> np.ndarray:
-        """See `group_signs`."""
-        return group_signs(self.job.data, self.store, self.lives)
+        """The `group_signs`, with 0 for a meter that is excluded."""
+        signs = group_signs(self.job.data, self.store, self.lives)
+        signs[list(self.lives.omitted)] = 0
+        return signs
 
     @cached_property
     def readings_end(self) -> ReadingsEnd:
         """Where the bulk of the readings end."""
-        return readings_end(self.store)
+        return readings_end(self.store, self.lives.ends)
 
     @property
     def end(self) -> int:
@@ -110,9 +120,10 @@ class Fleet:
     def rules(self) -> Rules | None:
         """The rules of screening, or None if the job turns it off."""
         excused = self.covariates.excused_days(self.job.data.holidays, self.store.first, self.end)
-        return (
-            Rules(excused, is_spiky=self.job.model.get("transform", "none") != "none") if self.job.data.screen else None
-        )
+        # A price needs a transform, is not summed, and is in no unit of energy or power.
+        is_load = bool(self.groups.names) or is_energy(self.store.manifest.unit) is not None
+        is_spiky = self.job.model.get("transform", "none") != "none" and not is_load
+        return Rules(excused, is_spiky=is_spiky) if self.job.data.screen else None
 
     def screen(self, stop: int, cutoffs: Sequence[int] = ()) -> Screen:
         """The screen of the readings before the tick `stop`, which also knows how the feed looked at these cutoffs."""

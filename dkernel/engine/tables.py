@@ -85,7 +85,10 @@ def forecast_table(block: Block, grid: Grid, kind: str, tally: Counter[str]) -> 
     labels += [f"{label}:imputed" for label in labels]
     if not block.is_groups:
         tally.update({labels[i]: int((source == i).any(axis=1).sum()) for i in np.unique(source)})
-    numbers = {name: pa.array(values.ravel(), from_pandas=True) for name, values in block.columns.items()}
+    columns = dict(block.columns)
+    if "stand_ins" in block.scored:
+        columns["actual"] = np.where(block.scored["stand_ins"] == 0, columns["actual"], np.nan)
+    numbers = {name: pa.array(values.ravel(), from_pandas=True) for name, values in columns.items()}
     last = {"actual": numbers.pop("actual")} if "actual" in numbers else {}
     return pa.table(
         {

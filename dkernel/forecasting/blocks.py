@@ -23,7 +23,8 @@ class Block:
         Whether a row's origin lacked some of its covariates.
     scored : dict of ndarray of shape (n_series, n_rows)
         In a backtest: each of `BASELINES`, the share of the forecast that was a ``fallback``, and
-        whether the reading was ``screened`` out.
+        whether the reading was ``screened`` out. For groups, the ``stand_ins`` that both the forecast and
+        the actual hold for meters that have not begun.
     naive_error, naive_rmse : ndarray of shape (n_series,)
         The scales of the MASE and the RMSSE.
     """

@@ -304,3 +304,46 @@ def test_the_readings_end_with_the_bulk_of_the_fleet(meters, ahead, length, end,
     loads[:, :1000] = loads[:meters, 1000 + ahead :] = 1
     found = readings_end(ArrayStore(GRID, FIRST, dict(zip("abcdef", loads, strict=True)), {}))
     assert found == (FIRST + 1000 + end, list("abcdef"[: meters * is_stray]))
+
+
+def test_a_transform_does_not_relax_the_screening_of_loads(site):
+    text, loads = SMALL + '\ntransform = "log"', spoilt(YESTERDAY, list(LOADS), lambda x: 20 * x)
+    version, gap = site.fit(LOADS, text=text), spoilt(YESTERDAY, list(LOADS), lambda x: np.nan)
+    assert harm(site.forecast(version, loads, text=text), site.forecast(version, gap, text=text)).max() < 0.03
+
+
+def test_meters_that_have_not_begun_do_not_flatter_a_groups_score(site):
+    loads = LOADS.assign(**dict.fromkeys("abc", LOADS["0004"][ORIGIN + 48 :]))
+    *meters, total = site.run(site.fit(loads), loads, [ORIGIN], scoring=True)[1].blocks
+    issued = sum(block.columns["forecast"][np.isin(block.names, list(LOADS))].sum(axis=0) for block in meters)
+    truth = LOADS.loc[TOMORROW].sum(axis=1)
+    assert_allclose(score_block(total).loc["total", "mape"], 100 * np.mean(abs(issued / truth - 1)))
+    assert forecast_table(total, GRID, "model", Counter())["actual"].null_count == 24
+
+
+def test_an_excluded_period_is_neither_inherited_nor_taken_for_silence(site, version):
+    period = 'exclude = [{ meters = ["0004"], start = 2024-06-10 }]'
+    fleet, made = site.run(version, LOADS[:ORIGIN], [ORIGIN], text=period + SMALL)
+    assert reading_alerts(fleet, made.survey, FIRST + ORIGIN - 24) == []
+    assert sources(site.forecast(version, LOADS, text=period + SMALL))["0004"] == "profile:screened"
+    fleet = site.fleet(LOADS.assign(new=np.nan), text=period + '\nsuccessors = { "0004" = "new" }')
+    inherited = fleet.lives.read(fleet.store.slices(16)[0], FIRST, fleet.store.stop)[-1]
+    assert_allclose(inherited, LOADS["0004"].where(LOADS.index < "2024-06-10"))
+
+
+def test_a_successor_inherits_groups_and_sign_and_only_an_nmi_makes_an_export(tmp_path):
+    ids = ["old", "new", "Substation:B1", "6001234567:B1"]
+    attributes = pd.DataFrame({"feeder": "A"}, [ids[0], *ids[2:]])
+    store = ArrayStore(GRID, FIRST, dict.fromkeys(ids, np.ones(24)), {}, attributes)
+    text = '[data]\ngroup_by = ["feeder"]\nsuccessors = { old = "new" }\nexports = ["old"]'
+    groups = Fleet(load_job(make_job(tmp_path, text)), store).groups
+    assert (groups.names, groups.members.toarray().tolist()) == (["feeder=A"], [[-1, -1, 1, -1]])
+    with pytest.raises(InputError, match="names every meter"):
+        Fleet(load_job(make_job(tmp_path, f"[data]\nexclude = {ids}")), store)
+
+
+def test_meters_that_have_ended_do_not_hold_the_origin_back(site):
+    ended = list(LOADS)[:4]
+    loads = spoilt(LOADS.index[ORIGIN - 72 :], ended, lambda x: np.nan)[:ORIGIN]
+    ends = "\n".join(f"ends.{meter} = 2024-06-23" for meter in ended)
+    assert (site.fleet(loads).end, site.fleet(loads, text=ends).end) == (FIRST + ORIGIN - 72, FIRST + ORIGIN)

@@ -10,7 +10,7 @@ from dkernel.engine.forecast.stage import ForecastStage
 from dkernel.engine.groups import GroupSums
 from dkernel.forecasting.blocks import Block, quantile_column
 from dkernel.forecasting.evaluation.baselines import BASELINES
-from dkernel.forecasting.evaluation.group_loads import group_actual, group_shares
+from dkernel.forecasting.evaluation.group_loads import group_actual, group_shares, stand_ins
 from dkernel.forecasting.forecast_series import BY_MODEL, SOURCES
 from dkernel.forecasting.intervals.fallback import logistic_quantiles, summed_width
 from dkernel.forecasting.plan import Plan
@@ -70,7 +70,7 @@ def reconciled_blocks(
             offsets, floor = _group_offsets(stage, sums, own.offsets), np.where(final.totals["exporting"], -np.inf, 0)
             columns |= _quantile_columns(stage, columns["forecast"], offsets, floor)
         if stage.scoring:
-            scored = {name: final.totals[name] for name in (*BASELINES, "screened")}
+            scored = {name: final.totals[name] for name in (*BASELINES, "screened", "stand_ins")}
             columns["actual"], scored["fallback"] = group_actual(final.totals["actual"])
         source = np.where(np.isnan(own.forecast), SOURCES.index("sum"), BY_MODEL)
         naive_error, naive_rmse = own.naive.T
@@ -94,6 +94,7 @@ def _add_scored(
     """A member with a gap, or with no baseline, adds as much error to a group's baselines as to its forecast."""
     actual, forecast = columns["actual"], columns["forecast"]
     final.add(batch, actual=group_shares(batch.members, actual, forecast, source))
+    final.add(batch, stand_ins=batch.members @ stand_ins(actual, forecast, source))
     final.add(batch, screened=abs(batch.members) @ scored["screened"])
     for name in BASELINES:
         final.add(batch, **{name: batch.members @ np.where(np.isnan(actual + scored[name]), forecast, scored[name])})

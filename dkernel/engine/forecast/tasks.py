@@ -13,7 +13,7 @@ from dkernel.engine.model_io import read_models, unpack_models
 from dkernel.engine.readings.screen import Screen, ScreenedLoad
 from dkernel.forecasting.evaluation.baselines import BASELINES, baseline_forecasts
 from dkernel.forecasting.evaluation.metrics import known_mean
-from dkernel.forecasting.fallback import is_stale
+from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.forecasting.fit_series import MeterModel
 from dkernel.forecasting.forecast_series import BY_MODEL, SOURCES
 from dkernel.forecasting.plan import Plan
@@ -85,11 +85,12 @@ def forecast_groups(stage: ForecastStage, number: int) -> dict[str, Any]:
 def _mark_screened(
     stage: ForecastStage, load: ScreenedLoad, forecast: np.ndarray, source: np.ndarray, quantiles: np.ndarray
 ) -> None:
-    """Tell rejected readings from silence, and scale the fleet's profile to the level that they imply."""
+    """Tell rejected or excluded readings from silence, and scale the fleet's profile to the level that they imply."""
     plan = stage.window.plan
     if not (rows := np.isin(source, [_STALE, _NEW])).any():
         return
-    rows &= ~is_stale(load.stored, plan.clock.grid, plan.cutoff)
+    cutoffs = plan.cutoff + plan.clock.first
+    rows &= ~load.is_silent(cutoffs - RECENT_DAYS * plan.clock.grid.slots, cutoffs)
     is_new = rows & (source == _NEW)
     source[rows] = np.where(is_new, SOURCES.index("fleet:screened"), SOURCES.index("profile:screened"))[rows]
     implied = implied_load(load.stored, load.findings, stage.window.first, is_power=stage.is_power)
@@ -111,12 +112,11 @@ def _retired(stage: ForecastStage, batch: Batch, loads: list[ScreenedLoad], mode
     cutoffs = plan.cutoff + plan.clock.first
     since = np.minimum(cutoffs, stage.end) - stage.retire_after
     for row, load, model, own in zip(batch.loads.rows, loads, models, is_retired, strict=True):
-        before = np.searchsorted(load.arrivals, since)
-        if (is_silent := (before == np.searchsorted(load.arrivals, cutoffs)) & ~own).any():
+        if (is_silent := load.is_silent(since, cutoffs) & ~own).any():
             has_lived = model.profile is not None or _has_readings(
                 screen, batch.loads.only(range(row, row + 1)), since[0]
             )
-            own |= is_silent & ((before > 0) | has_lived)
+            own |= is_silent & ((np.searchsorted(load.arrivals, since) > 0) | has_lived)
     return is_retired
 
 

@@ -1,6 +1,7 @@
 """The end of a fleet's readings, which is every command's default origin."""
 
 import time
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +24,11 @@ class ReadingsEnd(NamedTuple):
     strays: list[str]
 
 
-def readings_end(store: Store) -> ReadingsEnd:
+def readings_end(store: Store, ending: Collection[int] = ()) -> ReadingsEnd:
     """Just after the latest interval that half of the fleet has reached, unless it is isolated or in the future.
 
     One mistyped date would otherwise move every later forecast. A large fleet is judged by a sample of its blocks.
+    The rows that are known to be `ending` have no say, unless there are no others.
     """
     slots, width = store.grid.slots, tile_width(store.grid)
     blocks = evenly_spaced(store.slices(TILE_METERS), _MOST_BLOCKS)
@@ -34,17 +36,20 @@ def readings_end(store: Store) -> ReadingsEnd:
     limit = future if store.first < future else store.stop
     ticks, counts = np.empty(0, int), np.empty(0, int)
     latest = {loads.rows.start: np.zeros(len(loads.rows), int) for loads in blocks}
+    has_say = {loads.rows.start: ~np.isin(loads.rows, list(ending)) for loads in blocks}
+    if not (size := sum(map(np.count_nonzero, has_say.values()))) and ending:
+        return readings_end(store)
     for number, period in enumerate(sorted({period for loads in blocks for period in loads.tiles}, reverse=True)):
         span, count = np.arange(period * width, (period + 1) * width), np.zeros(width, int)
         for loads in blocks:
-            known = ~np.isnan(loads.read(span[0], span[-1] + 1))
+            known = ~np.isnan(loads.read(span[0], span[-1] + 1)) & has_say[loads.rows.start][:, None]
             count += known.sum(axis=0)
             np.maximum(
                 own := latest[loads.rows.start], (span[-1] - known[:, ::-1].argmax(axis=1)) * known.any(axis=1), out=own
             )
         kept = (count > 0) & (span < limit)
         ticks, counts = np.append(span[kept], ticks), np.append(count[kept], counts)
-        has_bulk = np.count_nonzero(2 * counts >= sum(map(len, latest.values()))) > RECENT_DAYS * slots
+        has_bulk = np.count_nonzero(2 * counts >= size) > RECENT_DAYS * slots
         if has_bulk or (number >= _MOST_PERIODS and len(ticks) > RECENT_DAYS * slots):
             break
     if not len(ticks):

@@ -16,7 +16,8 @@ from dkernel.store.reader import Store
 from dkernel.store.tiles import LoadSlice
 from dkernel.timegrid import Grid
 
-_NEM12_EXPORT = re.compile(r"(\w+):B\w")
+_NEM12_EXPORT = re.compile(r"([A-Z0-9]+):B[A-Z0-9]")
+_NMI = re.compile(r"(?=(.*\d){3}).{10,11}")
 _ALWAYS = 2**40  # ticks, either way
 
 
@@ -37,7 +38,7 @@ class Lives:
     ends : dict
         The tick from which a meter is retired. One that has a successor always is.
     predecessors : dict
-        The meters whose history a meter inherits, latest first.
+        The meters whose history a meter inherits, latest first: by row, their loads.
     omitted : frozenset of int
         The meters that are excluded altogether.
     excluded, accepted : tuple of Spell
@@ -45,7 +46,7 @@ class Lives:
     """
 
     ends: dict[int, int] = field(default_factory=dict)
-    predecessors: dict[int, list[LoadSlice]] = field(default_factory=dict)
+    predecessors: dict[int, dict[int, LoadSlice]] = field(default_factory=dict)
     omitted: frozenset[int] = frozenset()
     excluded: tuple[Spell, ...] = ()
     accepted: tuple[Spell, ...] = ()
@@ -78,11 +79,13 @@ class Lives:
                     )
             chains[new].append((distance, old))
         predecessors = {
-            new: [blocks[old // TILE_METERS].only(range(old, old + 1)) for _, old in sorted(chain)]
+            new: {old: blocks[old // TILE_METERS].only(range(old, old + 1)) for _, old in sorted(chain)}
             for new, chain in chains.items()
         }
         excluded = spells("exclude", data.exclude)
         omitted = frozenset(row for rows, *span in excluded if span == [-_ALWAYS, _ALWAYS] for row in rows or ())
+        if omitted and len(omitted) == len(store.meters):
+            raise InputError("data.exclude names every meter of the store. Take some off it, or give them a period.")
         ends |= dict.fromkeys([*heirs, *omitted], -_ALWAYS)
         return cls(ends, predecessors, omitted, excluded, spells("accept", data.accept))
 
@@ -90,8 +93,9 @@ class Lives:
         """The stored readings at ticks ``first:stop``, with any inherited ones, and none after a meter's end."""
         values = loads.read(first, stop)
         for row, load in zip(loads.rows, values, strict=True):
-            for earlier in self.predecessors.get(row, ()):
-                np.copyto(load, earlier.read(first, stop)[0], where=np.isnan(load))
+            for old, earlier in self.predecessors.get(row, {}).items():
+                inherited = blanked(earlier.read(first, stop)[0], first, spans_for(self.excluded, old))
+                np.copyto(load, inherited, where=np.isnan(load))
             if row in self.ends:
                 load[max(self.ends[row] - first, 0) :] = np.nan
         return values
@@ -130,11 +134,12 @@ def rows_of(store: Store, meters: Iterable[str], key: str) -> list[int]:
 
 
 def group_signs(data: Data, store: Store, lives: Lives) -> np.ndarray:
-    """How each meter counts in its groups: 1, −1 for a channel of energy sent to the grid, and 0 if it is excluded."""
+    """How each meter counts in its groups: 1, or −1 for a channel of energy sent to the grid."""
     signs = np.ones(len(store.meters))
     for row, meter in enumerate(store.meters):
-        if (match := _NEM12_EXPORT.fullmatch(meter)) and (len(match[1]) in (10, 11) or f"{match[1]}:E1" in store.rows):
+        if (match := _NEM12_EXPORT.fullmatch(meter)) and (_NMI.fullmatch(match[1]) or f"{match[1]}:E1" in store.rows):
             signs[row] = -1
     signs[rows_of(store, data.exports, "exports")] = -1
-    signs[list(lives.omitted)] = 0
+    for new, earlier in lives.predecessors.items():
+        signs[new] = signs[[new, *earlier]].min()
     return signs

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,6 +38,7 @@ class ScreenedLoad:
     stored : ndarray
         As they came, but for excluded periods.
     findings : list of Finding
+        From some months before the cutoffs on, however short the window is.
     earlier : list of (list of int, ndarray)
         The cutoffs, as ticks, at which screening had left other values, and those values.
     arrivals : ndarray
@@ -49,6 +50,10 @@ class ScreenedLoad:
     findings: list[Finding]
     earlier: list[tuple[list[int], np.ndarray]]
     arrivals: np.ndarray
+
+    def is_silent(self, start: Any, stop: Any) -> Any:
+        """Whether no reading came at the ticks ``start:stop``, which may be arrays."""
+        return np.searchsorted(self.arrivals, start) == np.searchsorted(self.arrivals, stop)
 
 
 @dataclass(frozen=True)
@@ -93,7 +98,7 @@ class Screen:
             yield ScreenedLoad(
                 _from(final.screened, start, first),
                 _from(blanked(load, start, is_curated) if is_curated else load, start, first),
-                [found for found in final.findings if found.stop > first],
+                final.findings,
                 [(at, _from(values, max(first, start), first, stop)) for at, values in earlier],
                 start + np.flatnonzero(~np.isnan(load)),
             )

@@ -37,3 +37,8 @@ def group_actual(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     load, readings, size, estimated, fallen = shares
     is_known = (readings > 0) & (estimated <= MOST_ESTIMATED * size)
     return np.where(is_known, load, np.nan), fallen / np.where(size > 0, size, 1)
+
+
+def stand_ins(actual: np.ndarray, forecast: np.ndarray, source: np.ndarray) -> np.ndarray:
+    """What `member_loads` has for the meters that have not begun. It adds no error, but it is no load either."""
+    return np.where(np.isnan(actual) & (source == _UNSEEN), forecast, 0)

@@ -20,15 +20,16 @@ def score_block(block: Block, levels: Sequence[float] = ()) -> pd.DataFrame:
     for i, (actual, forecast) in enumerate(zip(block.columns["actual"], block.columns["forecast"], strict=True)):
         mae, rmse = metrics.known_mean(losses["absolute"][i]), metrics.known_mean(losses["squared"][i]) ** 0.5
         skills = (metrics.skill(actual, forecast, block.scored[name][i]) for name in BASELINES)
+        offset = block.scored["stand_ins"][i] if block.is_groups else 0
         row = {
             "level": "group" if block.is_groups else "meter",
             "readings": np.count_nonzero(~np.isnan(actual)),
             "mae": mae,
             "rmse": rmse,
             "mase": metrics.ratio(mae, block.naive_error[i]),
-            "mape": metrics.mape(actual, forecast),
+            "mape": metrics.mape(actual - offset, forecast - offset),
             "rmsse": metrics.ratio(rmse, block.naive_rmse[i]),
-            "rmspe": metrics.rmspe(actual, forecast),
+            "rmspe": metrics.rmspe(actual - offset, forecast - offset),
             **{f"skill_{name}": skill for name, skill in zip(BASELINES, skills, strict=True)},
         }
         if levels:

@@ -15,7 +15,7 @@ from dkernel.forecasting.screening.reference import (
 )
 
 _REFERENCE_DAYS = 56
-_NEAR_ZERO, _NOISE, _STANDBY = 0.02, 0.3, 0.6  # of the series' level
+_LEAST_DRAW, _NEAR_ZERO, _NOISE, _STANDBY = 0.004, 0.02, 0.3, 0.6  # of the series' level
 _FLICKER = 1e-5  # of it too: a stuck sensor's last digits may change
 _SHORTEST_HOURS, _BLIP_HOURS, _STANDBY_DAYS = 6, 6, 2
 _LONGER_THAN_HABIT = 3
@@ -119,7 +119,7 @@ class _FlatLines:
             is_believed = True  # There is no other state to compare it with.
         elif is_zero and self._is_low_load(self.values[start:stop], usual.min() / level, base, is_long):
             return stop
-        elif not is_zero and 0 < value <= _STANDBY * level and usual.min() < _STANDBY * level < usual.max() / 4:
+        elif self._is_standby(self.values[start:stop], usual, level, is_zero):
             is_believed = last - first > PROBATION_DAYS * slots  # An empty home may draw a steady trickle.
         else:
             is_possible = is_zero or min(usual.min(), 0) <= value <= usual.max() + np.ptp(usual) / 2
@@ -128,6 +128,13 @@ class _FlatLines:
         if not is_believed or stop - start >= _STANDBY_DAYS * slots:
             series.report("flat line", first, last, is_gap=not is_believed)
         return stop
+
+    def _is_standby(self, values: np.ndarray, usual: np.ndarray, level: float, is_zero: bool) -> bool:
+        """Whether a run is a small draw. A dead sensor shows zero, or noise on both sides of it."""
+        if is_zero:
+            is_drawn = values.min() >= 0 and np.mean(values > 0) > 0.9 and values.mean() > _LEAST_DRAW * level
+            return bool(is_drawn and not self.is_fleet)
+        return bool(0 < values[0] <= _STANDBY * level and usual.min() < _STANDBY * level < usual.max() / 4)
 
     def _is_low_load(self, values: np.ndarray, lowest: float, base: float, is_long: bool) -> bool:
         """Whether readings near zero are ordinary for a series whose least over its level is `lowest`."""

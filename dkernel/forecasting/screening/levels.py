@@ -29,6 +29,7 @@ _SMALLEST_FACTOR, _DEVIATIONS, _FLEET_DEVIATIONS = 1.7, 5.0, 3.0
 _WILD_FACTOR, _WILD_DAYS = 8.0, 28  # Such a level is rejected after all if it ends within these days.
 _FAR_FACTOR, _UNIT_FACTOR = 50.0, 400.0
 _RETURN_HOURS = 9
+_FEWEST_VALUES = 6
 
 
 def find_level_shifts(series: Screening, rules: Rules) -> None:
@@ -43,6 +44,13 @@ def find_level_shifts(series: Screening, rules: Rules) -> None:
     while suspect := _next_suspect(blocks, position // width, days, margin):
         first, reference = suspect
         position = _judge(series, blocks, first, reference, rules)
+
+
+def comes_to_life(series: Screening, start: int, stop: int) -> bool:
+    """Whether an idle meter, which shows a few steps of its resolution, begins to vary. A new unit would add none."""
+    before = series.values[max(start - _REFERENCE_DAYS * series.slots, 0) : start]
+    count = len(np.unique(before[~np.isnan(before)]))
+    return 0 < count < _FEWEST_VALUES and len(np.unique(series.values[start:stop])) > _FEWEST_VALUES * count
 
 
 def _reject_foreign_opening(series: Screening, blocks: np.ndarray, trained_level: float) -> None:
@@ -121,7 +129,7 @@ def _judge(series: Screening, blocks: np.ndarray, suspect: np.ndarray, reference
     is_flat = np.nanmin(values) == np.nanmax(values) or (factor < 1 / _WILD_FACTOR and not _is_lively(values))
     if is_flat:
         pass  # `find_flat_lines` judges it.
-    elif rules.is_fleet or factor >= _FAR_FACTOR or _is_unit(factor):
+    elif rules.is_fleet or ((factor >= _FAR_FACTOR or _is_unit(factor)) and not comes_to_life(series, start, stop)):
         series.report("unit jump", start, stop, factor)
     elif stop - start <= PROBATION_DAYS * slots or (
         is_over and factor >= _WILD_FACTOR and stop - start <= _WILD_DAYS * slots
@@ -181,7 +189,7 @@ def _is_unit(factor: float) -> bool:
 def _is_lively(values: np.ndarray) -> bool:
     """Whether readings move as a load does, and are not a constant or a dead sensor's noise."""
     known = values[~np.isnan(values)]
-    if len(np.unique(known)) < 6:
+    if len(np.unique(known)) < _FEWEST_VALUES:
         return False
     centred = (known - known.mean()) / np.ptp(known)
     return bool(centred[1:] @ centred[:-1] > 0.3 * centred @ centred) or bool(known.min() > 0.2 * np.median(known) > 0)

@@ -78,7 +78,7 @@ def implied_load(load: np.ndarray, findings: Iterable[Finding], first: int, *, i
     """The load of one interval that each running total or coarse reading stands for, and NaN elsewhere."""
     implied = np.full(len(load), np.nan)
     for found in findings:
-        span = slice(max(found.start - first, 0), found.stop - first)
+        span = slice(max(found.start - first, 0), max(found.stop - first, 0))
         if found.kind == "running total":
             implied[span] = np.diff(load[span], prepend=np.nan)
         elif found.kind == "coarse step":

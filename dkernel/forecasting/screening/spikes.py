@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkernel.forecasting.screening.findings import Finding, Rules, Screening
-from dkernel.forecasting.screening.levels import EXCUSED_FACTOR, PROBATION_DAYS
+from dkernel.forecasting.screening.levels import EXCUSED_FACTOR, PROBATION_DAYS, comes_to_life
 from dkernel.forecasting.screening.reference import (
     FEWEST_DAYS,
     OPENING_DAYS,
@@ -53,7 +53,8 @@ def find_spikes(series: Screening, rules: Rules) -> None:
         if not (is_brief or is_code):
             is_home = limits.step >= np.nanmean(np.abs(series.days[reference]))
             is_excused = (series.first + start) // series.slots in rules.excused and size <= EXCUSED_FACTOR
-            has_lasted = stop - start > PROBATION_DAYS * series.slots and size <= _ROUTINE_SIZE
+            has_lasted = stop - start > PROBATION_DAYS * series.slots
+            has_lasted = has_lasted and (size <= _ROUTINE_SIZE or comes_to_life(series, start, stop))
             if (is_home and size <= _APPLIANCE_SIZE) or is_excused or has_lasted:
                 continue
         if size <= _ROUTINE_SIZE and _restore_routine(series, rejected, start, size, is_brief):

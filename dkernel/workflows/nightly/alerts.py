@@ -65,6 +65,10 @@ def origin_alerts(
     if previous is None or previous.get("latest_reading") != grid.time(fleet.store.stop).isoformat():
         yield from stray_alerts(fleet)
     hours, now = {summary["readings_end"][11:16] for summary in earlier}, grid.time(fleet.end).isoformat()
+    if known_end is not None and fleet.end > known_end:
+        yield from _skipped_days(fleet, files, known_end)
+        # A history may end at any hour, and says nothing of the nightly files unless it ends at midnight.
+        hours = hours or {grid.time(known_end).isoformat()[11:16]} & {"00:00"}
     if len(hours) == 1 and now[11:16] not in hours and fleet.job.forecast.horizon.seconds >= DAY:
         message = (
             f"The readings end at {now}, and on earlier nights at {min(hours)}. "
@@ -72,6 +76,17 @@ def origin_alerts(
             + "Check that the export was complete, and run again with the rest."
         )
         yield Alert("partial_day", "warning", message, 0)
+
+
+def _skipped_days(fleet: Fleet, files: list[dict[str, Any]], known_end: int) -> Iterator[Alert]:
+    grid = fleet.grid
+    start = min((grid.tick(file["start"], "start") for file in files if "start" in file), default=known_end)
+    if known_end + grid.slots <= start < fleet.end:
+        message = (
+            f"The readings ended at {grid.time(known_end).isoformat()}, and tonight's start at "
+            f"{grid.time(start).isoformat()}. The time between is a gap. Check their dates, and ask for the rest."
+        )
+        yield Alert("skipped_days", "warning", message, 0)
 
 
 def _corrects(file: dict[str, Any]) -> bool:

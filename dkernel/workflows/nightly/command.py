@@ -131,11 +131,12 @@ def nightly(
 
 
 def _nothing_new(job: Job, summary: dict[str, Any], files: NightlyFiles) -> NightlyResult:
-    """A second run changes no file. A night later, the summary gains the alert that nothing has come."""
+    """A second run changes no file. A night later, the summary and the report gain the alert that nothing has come."""
     others = [Alert(**alert) for alert in summary.get("alerts", []) if alert["code"] != "no_new_readings"]
     alerts = in_order([no_readings_alert(job, summary["readings_end"]), *others])
     if not is_same_night(summary) and alerts != summary.get("alerts"):
         write_json(files.latest, summary := summary | {"alerts": alerts})
+        _report(Fleet(job), None)
     return NightlyResult(files.latest, summary, False, alerts)
 
 
@@ -223,7 +224,7 @@ def _forecast(fleet: Fleet, version: Version, origin: int, since: int, runner: R
     return _Forecast(summary, " ".join(filter(None, [*problems, excess])) or None, alerts, survey)
 
 
-def _report(fleet: Fleet, survey: Survey) -> dict[str, str] | None:
+def _report(fleet: Fleet, survey: Survey | None) -> dict[str, str] | None:
     if not fleet.job.nightly.report:
         return None
     try:

@@ -1,4 +1,4 @@
-"""The reasons to hold a file back: it is still being written, looks cut short, or floods the store with new ids."""
+"""The reasons to hold a file back: it is still being written, looks cut short or misdated, or has many new ids."""
 
 import os
 import re
@@ -6,17 +6,24 @@ import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import psutil
 
+from dkernel.engine.readings.end import readings_end
 from dkernel.errors import listing
+from dkernel.forecasting.fallback import RECENT_DAYS
+from dkernel.job.schema import Job
 from dkernel.readers.containers import nem12, text
+from dkernel.store.arrays import is_group
+from dkernel.store.reader import Store
 from dkernel.store.writer import Writer
-from dkernel.timegrid import DAY
+from dkernel.timegrid import DAY, Grid
 from dkernel.workflows.ingest.command import similar_ids
 
 _QUIET_SECONDS = 0.5
+_CURRENT_DAYS = 3
 _TAIL_BYTES = 2**20
 _FEWEST_NEW, _SHARE_NEW, _SHARE_SIMILAR = 3, 0.2, 0.05
 
@@ -49,15 +56,59 @@ class Vetting:
         The meters that the store had before them.
     registered : set of str
         The ids that have attributes, and so are expected.
+    end : int or None
+        The tick at which the fleet's readings end, with the files that have passed so far.
     n_new : int
         The unexpected ids that the night has taken in so far.
     """
 
     n_known: int
     registered: set[str]
+    end: int | None = None
     n_new: int = 0
 
-    def check_ids(self, writer: Writer) -> None:
+    @classmethod
+    def of(cls, job: Job) -> Self:
+        """Before any file of the night."""
+        if not is_group(job.store):
+            return cls(0, set())
+        store = Store(job.store)
+        ending = [store.rows[meter] for meter in (*job.data.ends, *job.data.successors) if meter in store.rows]
+        return cls(
+            len(store.meters), set(store.attributes.index), readings_end(store, ending).tick if store.meters else None
+        )
+
+    def check(self, writer: Writer, notes: list[str], is_unterminated: bool) -> None:
+        """Raise `Held` if the file that `writer` has read is doubtful."""
+        if nem12.UNCLOSED_NOTE in notes:
+            raise Held("It looks cut short: it lacks NEM12's closing 900 record. Fetch it again.")
+        if writer.span is not None:
+            if is_unterminated:
+                self._check_coverage(writer, *writer.span)
+            self._check_dates(writer.grid, *writer.span)
+        self._check_ids(writer)
+        if writer.span is not None and self.end is not None:
+            self.end = max(self.end, writer.span[1])
+
+    def _check_coverage(self, writer: Writer, first: int, stop: int) -> None:
+        """Hold loads that stop early for the last meter, or in mid-day where the fleet's last ones did not."""
+        grid = writer.grid
+        begins, ends, usual = grid.wall(np.array([first, stop, self.end or first])) % DAY
+        is_part_day = begins == 0 and ends not in (0, grid.step, usual) and 8 * (stop - first) > grid.slots
+        if is_part_day or 0 < writer.latest_stop < stop:
+            when = grid.time(writer.latest_stop or stop).isoformat()
+            raise Held(f"It looks cut short: it has no last line end, and its readings stop at {when}. Fetch it again.")
+
+    def _check_dates(self, grid: Grid, first: int, stop: int) -> None:
+        """Hold loads that start long after the fleet's end, unless they are today's, as after an outage."""
+        is_current = -DAY <= time.time() - grid.seconds(stop) <= _CURRENT_DAYS * DAY
+        if self.end is not None and first > self.end + RECENT_DAYS * grid.slots and not is_current:
+            raise Held(
+                f"Its readings start at {grid.time(first).isoformat()}, long after the fleet's end at "
+                f"{grid.time(self.end).isoformat()}, and would move the origin there. Check its dates."
+            )
+
+    def _check_ids(self, writer: Writer) -> None:
         """Hold a file whose new ids are many, or respelt: each would be counted beside the meter that it is."""
         new = [meter for meter in writer.new_meters if meter not in self.registered]
         similar, count = similar_ids(writer), self.n_new + len(new)
@@ -98,22 +149,9 @@ def check_last_line(path: Path) -> bool:
     *earlier, last = tail.decode("latin-1").splitlines()[-200:]
     separator = max(",;\t|", key=earlier[-1].count) if earlier else ","
     *rows, cells = (line.split(separator) for line in (*earlier[1:], last))
-    # A footer such as "Total" or "900" is short too, but does not begin as the rows above it do.
+    # A footer such as "Total", "24 rows" or "900" is short too, but does not begin as the rows above it do.
     is_row = bool(rows) and (last[:2] == earlier[-1][:2] or (last[:1].isdigit() and not nem12.is_nem12(start)))
-    is_short = is_row and len(cells) < min(map(len, rows[-20:]))
-    if is_short or (is_row and len(rows) >= 10 and len(cells[-1]) < min(min(len(row[-1]) for row in rows), 3)):
+    is_row = is_row and not re.match(r"\d+ [a-z]{4}", last)
+    if is_row and (len(cells) < min(map(len, rows[-20:])) or re.fullmatch(r"-|-?\d+\.", cells[-1])):
         raise Held(f"It looks cut short: its last line breaks off at {last[-40:]!r}. Fetch it again.")
     return True
-
-
-def check_coverage(writer: Writer, notes: list[str], is_unterminated: bool) -> None:
-    """Hold loads that stop early in a file with no last line end, or in NEM12 with no closing record."""
-    if nem12.UNCLOSED_NOTE in notes:
-        raise Held("It looks cut short: it lacks NEM12's closing 900 record. Fetch it again.")
-    if not is_unterminated or writer.span is None:
-        return
-    start, stop = writer.grid.wall(np.array(writer.span)) % DAY
-    is_part_day = start == 0 != stop and 8 * (writer.span[1] - writer.span[0]) > writer.grid.slots
-    if is_part_day or 0 < writer.latest_stop < writer.span[1]:
-        when = writer.grid.time(writer.latest_stop or writer.span[1]).isoformat()
-        raise Held(f"It looks cut short: it has no last line end, and its readings stop at {when}. Fetch it again.")

@@ -27,7 +27,6 @@ from dkernel.workflows.nightly.holding import (
     StillArriving,
     Vetting,
     being_written,
-    check_coverage,
     check_last_line,
     check_quiet,
 )
@@ -58,8 +57,7 @@ def take_in(job: Job, files: list[Path], journal: Path) -> list[str]:
     """
     inbox, entries = job.nightly.inbox, {entry["kept_as"]: entry for entry in read_journal(journal)}
     with locked(inbox, "nightly"):
-        store, is_open, arriving = Store(job.store) if is_group(job.store) else None, being_written(files), []
-        vetting = Vetting(len(store.meters), set(store.attributes.index)) if store else Vetting(0, set())
+        vetting, is_open, arriving = Vetting.of(job), being_written(files), []
         for path in filter(Path.exists, files):
             is_accepted = path.parent.is_relative_to(inbox / _ACCEPT)
             name = path.relative_to(inbox / _ACCEPT if is_accepted else inbox)
@@ -70,8 +68,8 @@ def take_in(job: Job, files: list[Path], journal: Path) -> list[str]:
             except StillArriving:
                 arriving.append(str(name))
                 continue
-            if outcome.get("as") == "meters":
-                vetting.registered = set(Store(job.store).attributes.index) if is_group(job.store) else set()
+            if outcome.get("as") == "meters" or is_accepted:
+                vetting = Vetting.of(job)
             folder = _HELD if outcome.get("held") else _REJECTED if "reason" in outcome else _DONE
             target = _free_name(inbox / folder / name)
             if folder == _HELD:
@@ -100,8 +98,7 @@ def _ingest(job: Job, path: Path, flags: dict[str, Any], vetting: Vetting | None
     def vet(writer: Writer, notes: list[str]) -> None:
         check_quiet(path, before)
         if vetting:
-            check_coverage(writer, notes, is_unterminated)
-            vetting.check_ids(writer)
+            vetting.check(writer, notes, is_unterminated)
         if writer.span:
             outcome["start"] = writer.grid.time(writer.span[0]).isoformat()
         if similar := similar_ids(writer):

@@ -13,6 +13,7 @@ import pyarrow as pa
 from dkernel.cluster.runner import Runner
 from dkernel.engine.data_quality import Survey
 from dkernel.engine.fleet import MOST_CELLS, Fleet
+from dkernel.engine.readings.lives import group_signs
 from dkernel.engine.tables import pieces, write_tables
 from dkernel.forecasting.evaluation.group_loads import group_actual, group_shares
 from dkernel.forecasting.evaluation.metrics import table_losses
@@ -89,7 +90,8 @@ def _actuals(fleet: Fleet, rejected: dict[int, list[tuple[int, int]]], first: in
 
 def _losses(fleet: Fleet, path: Path, actuals: pd.DataFrame) -> Iterator[pd.DataFrame]:
     """The `_summed_losses` of a forecast's meters, a piece at a time, and then of its groups."""
-    groups, of_groups = fleet.groups, []
+    # A meter that is excluded now may have been in its groups then. If it was not, it adds nothing.
+    groups, of_groups = fleet.groups_with(group_signs(fleet.job.data, fleet.store, fleet.lives)), []
     forecast, source = np.zeros(actuals.shape), np.full(actuals.shape, BY_MODEL, np.int8)
     for piece in pieces(path):
         is_group = piece["meter"].isin(groups.names)
@@ -102,7 +104,10 @@ def _losses(fleet: Fleet, path: Path, actuals: pd.DataFrame) -> Iterator[pd.Data
         forecast[cells], source[cells] = piece["forecast"].to_numpy()[is_known], own[is_known]
         yield _summed_losses(piece, np.where(is_known, actuals.to_numpy()[rows, columns], np.nan), own != BY_MODEL)
     if len(table := pd.concat(of_groups)):
-        loads, fallback = group_actual(group_shares(groups.members, actuals.to_numpy(), forecast, source))
+        readings = actuals.to_numpy(copy=bool(fleet.lives.predecessors))
+        for new, earlier in fleet.lives.predecessors.items():  # The site's load counts once, under its latest id.
+            readings[list(earlier)] = np.where(np.isnan(readings[new]), np.nan, 0)
+        loads, fallback = group_actual(group_shares(groups.members, readings, forecast, source))
         rows, columns, is_known = _cells(table, pd.DataFrame(loads, groups.names, actuals.columns))
         yield _summed_losses(table, np.where(is_known, loads[rows, columns], np.nan), fallback[rows, columns])
 

@@ -78,6 +78,19 @@ def test_an_empty_home_and_the_return_to_it_are_real():
     assert not any(rejected(load[:stop]).any() for stop in (34 * DAY, AT + DAY, AT + 2 * DAY, len(load)))
 
 
+def test_a_heated_home_that_falls_to_a_trickle_is_believed_after_three_days_and_one_at_zero_is_not():
+    trickle = np.random.default_rng(0).choice([0.02, 0.03], 4 * DAY)
+    assert not rejected(np.append(HOME[:AT] + 3, trickle)).any()
+    assert rejected(np.append(HOME[:AT] + 3, trickle - 0.025))[AT:].all()
+
+
+def test_an_idle_site_that_comes_to_life_is_believed_after_three_days():
+    idle = np.random.default_rng(0).choice([0.001, 0.002], 26 * DAY)
+    busy = np.where(np.arange(20 * DAY) % DAY < 16, 5, 0.2) * np.random.default_rng(1).uniform(0.8, 1.2, 20 * DAY)
+    assert not rejected(np.append(idle, busy.round(3)))[-10 * DAY :].any()
+    assert rejected(np.append(idle, 1000 * idle))[-10 * DAY :].all()
+
+
 def test_a_holiday_or_the_weather_excuses_a_moderate_change_but_no_wrong_unit():
     for factor, is_fault in {0.4: False, 2.5: False, 1000: True}.items():
         load = REGION.copy()

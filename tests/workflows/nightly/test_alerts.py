@@ -57,8 +57,9 @@ def codes(alerts):
         (DAY.rename(columns=str.upper).to_csv(), "'M0001' from 'm0001'"),
         (DAY.rename(columns=lambda meter: meter.replace("000", "")).to_csv(), "'m1' from 'm0001'"),
         (DAY.add_prefix("site-").to_csv(), "6 ids that the store's 6 meters do not"),
+        (DAY.shift(freq="30D").to_csv(), "start at 2024-06-20T00:00:00+00:00, long after"),
     ],
-    ids=["wide", "long", "at a line's end", "in a number", "padded", "recased", "unpadded", "unknown"],
+    ids=["wide", "long", "at a line's end", "in a number", "padded", "recased", "unpadded", "unknown", "misdated"],
 )
 def test_a_doubtful_file_is_held_with_its_reason_and_nothing_of_it_is_stored(job, text, reason):
     deliver(job, text)
@@ -76,8 +77,22 @@ def test_a_doubtful_file_is_held_with_its_reason_and_nothing_of_it_is_stored(job
         DAY[:12].to_csv(),
         DAY.assign(a=1.0, b=2.0).to_csv(),
         DAY.to_csv() + "Total",
+        DAY.to_csv() + "24 rows",
+        DAY.to_csv().rsplit(",", 1)[0] + ",0",
+        LOADS["2024-05-21":"2024-05-22 00:00"].to_csv().rstrip(),
+        DAY.set_axis(pd.date_range(end=pd.Timestamp.now("UTC").floor("h"), periods=24, freq="h", name="time")).to_csv(),
     ],
-    ids=["wide", "long", "half a day", "two new meters", "footer"],
+    ids=[
+        "wide",
+        "long",
+        "half a day",
+        "two new meters",
+        "footer",
+        "count",
+        "short cell",
+        "both midnights",
+        "after an outage",
+    ],
 )
 def test_a_whole_file_is_taken_in_with_or_without_its_last_line_end(job, text):
     deliver(job, text)
@@ -176,3 +191,35 @@ def test_a_group_keeps_its_drift_record_when_a_meter_joins(tmp_path, client):
     make_store(tmp_path, LOADS[:"2024-05-21"])
     bundle = read_bundle(tmp_path / "run-job/models" / nightly(job, client=client).version / "groups-0")
     assert bundle["rows"]["total"].tolist() == list(range(6)) and np.isfinite(bundle["health"]["total"]["usual"])
+
+
+def test_the_first_night_notices_a_skipped_day_and_half_a_day(job, client):
+    train(job, client=client)
+    deliver(job, LOADS.loc["2024-05-22"][:9].to_csv())
+    assert {"skipped_days", "partial_day"} <= set(codes(nightly(job, client=client).alerts))
+
+
+@pytest.mark.parametrize("change", ['successors = { m0002 = "new" }', 'exclude = ["m0004"]'])
+def test_a_groups_past_score_stands_when_the_job_changes(job, client, change):
+    nightly(job, client=client)
+    deliver(job, DAY.to_csv())
+    nightly(job, client=client)
+    path = job.parent / "run-job/nightly/scores/20240521T0000Z.parquet"
+    before = pd.read_parquet(path).set_index("meter")
+    deliver(job, LOADS.loc["2024-05-22"].rename(columns={"m0002": "new"}).to_csv())
+    nightly(make_job(job.parent, TEXT.replace("[nightly]", f"{change}\n[nightly]\nreport = false")), client=client)
+    after = pd.read_parquet(path).set_index("meter")
+    if "successors" in change:
+        pd.testing.assert_series_equal(after.loc["total"], before.loc["total"])
+    else:  # The total that was issued held that large meter, whose readings no longer count.
+        assert after.loc["total", "readings"] == 0
+
+
+def test_a_rejected_reading_stays_out_of_the_scores_of_a_kind_with_a_short_memory(tmp_path, client):
+    loads = generate_fleet(1, "2024-04-01", "2024-06-20", "UTC").loads.resample("1h").sum()
+    loads.loc["2024-06-01 12:00"] = 99_999
+    make_store(tmp_path, loads[:"2024-05-31"])
+    job = make_job(tmp_path, '[model]\nkind = "periodic_arx"\n[nightly]\nreport = false')
+    nightly(job, client=client)
+    make_store(tmp_path, loads[:"2024-06-16"])
+    assert nightly(job, client=client).summary["scores"][0]["median_rmse"] < 5
