@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dkernel.forecasting.features.periodic_arx import temperature_scale
+from dkernel.forecasting.screening.codes import is_code
 from dkernel.forecasting.screening.findings import Fault, Finding, runs
 from dkernel.forecasting.screening.reference import FEWEST_DAYS, OPENING_DAYS, median, robust_max
 from dkernel.timegrid import DAY, HOUR
@@ -13,11 +14,11 @@ from dkernel.timegrid import DAY, HOUR
 _REFERENCE_DAYS = 56
 _TEMPERATURE = re.compile(r"temp(?!o)|bulb|dew.?point|^t2m?$|^tair$", re.IGNORECASE)
 _PRICE = re.compile(r"price|tariff|cost|rrp|lmp", re.IGNORECASE)
-_CODES = np.array([-99, -99.9, 999, 999.9, 6999, 9999, 9999.9, 32767, 32768, 65535, 99999, 999999])
 # In degrees Celsius.
 _COLDEST, _HOTTEST = -70, 500
 _MARGIN, _FAR, _LEAP, _LEAP_PER_HOUR, _EXTREME = 5, 25, 10, 2, 3
-_STUCK_HOURS = 20
+_FLICKER = 0.05
+_STUCK_HOURS, _STUCK_OTHER_HOURS, _SHARE_VARYING = 20, 48, 0.85
 # In units of the reference days' range: for a bounded covariate such as humidity, and for any other.
 _FAR_IF_BOUNDED, _FAR_IF_SPIKY = 5, 500
 _UNIT_FACTOR = 50
@@ -79,22 +80,39 @@ def _by_day(times: np.ndarray, values: np.ndarray, kinds: np.ndarray, judge: _Ju
 
 
 def _screen_other(times: np.ndarray, values: np.ndarray, kinds: np.ndarray, is_spiky: bool) -> None:
-    is_code = np.isin(np.abs(values), _CODES[2:]) | np.isin(values, _CODES[:2])
+    codes, days = is_code(values), times // DAY
+    if not is_spiky and len(np.unique(days[1:][np.diff(values) != 0])) > _SHARE_VARYING * len(np.unique(days)):
+        _mark_stuck(times, values, kinds, 0, _STUCK_OTHER_HOURS)
 
     def judge(day: slice, lows: list[float], highs: list[float]) -> None:
         low, high, own = min(lows), max(highs), values[day]
         size, span, beyond = max(high, -low), high - low, np.maximum(own - high, low - own)
+        kinds[day][codes[day] & ((size == 0) | ((own < 0) & (low >= 0 and not is_spiky)))] = "spike"
         if not size or (beyond.max() <= span and own.max() * _UNIT_FACTOR >= min(highs)):
-            kinds[day][is_code[day] & (size == 0)] = "spike"
             return
-        is_bounded = not is_spiky and 6 * np.median(np.subtract(highs, lows)) > span
+        is_bounded = not is_spiky and (6 * np.median(np.subtract(highs, lows)) > span or low > 4 * span > 0)
         far = _FAR_IF_BOUNDED * span if is_bounded else _FAR_IF_SPIKY * size
-        kinds[day][(beyond > far) | (is_code[day] & (beyond > span))] = "spike"
+        kinds[day][(beyond > far) | (codes[day] & (beyond > span))] = "spike"
         is_tiny = is_bounded and low > 0 and own.min() > 0 and own.max() * _UNIT_FACTOR < min(highs)
-        if len(own) > 2 and np.ptp(own) and (is_tiny or own.min() > _UNIT_FACTOR * size):
+        # Left in, the small values of a dawn in another unit would widen the range day by day.
+        is_huge = own.min() > _UNIT_FACTOR * size or np.mean((beyond > far) & ~codes[day]) > 0.15
+        if len(own) > 2 and np.ptp(own) and (is_tiny or is_huge):
             kinds[day] = "unit jump"
 
     _by_day(times, values, kinds, judge)
+
+
+def _mark_stuck(times: np.ndarray, values: np.ndarray, kinds: np.ndarray, flicker: float, shortest: float) -> None:
+    """Mark runs of `shortest` hours at one value, give or take `flicker`, unless the series often has such."""
+    starts, stops = runs(abs(np.diff(values)) <= flicker)
+    begun, hours = times[starts], (times[stops] - times[starts]) / HOUR
+    for run in np.flatnonzero((hours >= shortest) & (stops - starts >= 4)):
+        own = slice(starts[run], stops[run] + 1)
+        is_like = (abs(begun - begun[run]) < OPENING_DAYS * DAY) & (hours > shortest / 2)
+        is_like &= begun <= max(begun[run], times[0] + OPENING_DAYS * DAY)
+        has_varied = starts[run] > 0 or 2 * len(values[own]) <= len(values)
+        if np.count_nonzero(is_like) < 3 and has_varied and np.ptp(values[own]) <= 2 * flicker:
+            kinds[own] = "flat line"
 
 
 class _Temperatures:
@@ -103,7 +121,7 @@ class _Temperatures:
     def __init__(self, times: np.ndarray, values: np.ndarray, kinds: np.ndarray) -> None:
         self.times, self.kinds = times, kinds
         first = values[times < times[0] + OPENING_DAYS * DAY]
-        first = first[~np.isin(np.abs(first), _CODES[2:]) & (first > -99)]
+        first = first[~is_code(first) & (first > -99)]
         zero, degree = temperature_scale(np.array([np.median(first)]) if len(first) else values)
         if (zero, degree) == (0, 1) and np.mean(values > 45) > (0.1 if median(first) > 33 else 0.25):
             zero, degree = 32.0, 1.8  # A series in Fahrenheit that opens in a hard winter.
@@ -113,21 +131,12 @@ class _Temperatures:
         self.last = np.nan
 
     def screen(self) -> None:
-        self._mark_stuck()
+        _mark_stuck(self.times, self.celsius, self.kinds, _FLICKER, _STUCK_HOURS)
         self.is_calm = np.abs(np.diff(self.celsius, prepend=self.celsius[0])) <= _LEAP
         self.kinds[(self.celsius < _COLDEST) & (np.max(self.others, axis=0) < _COLDEST) | (self.celsius > _HOTTEST)] = (
             "spike"
         )
         _by_day(self.times, self.celsius, self.kinds, self._judge_day)
-
-    def _mark_stuck(self) -> None:
-        starts, stops = runs(np.diff(self.celsius) == 0)
-        begun, hours = self.times[starts], (self.times[stops] - self.times[starts]) / HOUR
-        for run in np.flatnonzero((hours >= _STUCK_HOURS) & (stops - starts >= 4)):
-            is_like = (abs(begun - begun[run]) < OPENING_DAYS * DAY) & (hours > _STUCK_HOURS / 2)
-            is_like &= begun <= max(begun[run], self.times[0] + OPENING_DAYS * DAY)
-            if np.count_nonzero(is_like) < 3 and stops[run] - starts[run] < len(self.celsius) / 2:
-                self.kinds[starts[run] : stops[run] + 1] = "flat line"
 
     def _judge_day(self, day: slice, lows: list[float], highs: list[float]) -> None:
         low, high, own = min(lows) - _MARGIN, max(highs) + _MARGIN, self.celsius[day]

@@ -113,7 +113,7 @@ class _FlatLines:
         usual = usual[np.abs(usual) > _NEAR_ZERO * level]
         if is_zero:
             stop = self._dead_until(start, stop, level)
-        last, value = positions[stop - 1] + 1, self.values[start]
+        last = positions[stop - 1] + 1
         series.doubt(first, last + series.steps(_BLIP_HOURS) + 1)
         if len(usual) < FEWEST_DAYS * slots / 2 or np.ptp(usual) == 0:
             is_believed = True  # There is no other state to compare it with.
@@ -122,7 +122,8 @@ class _FlatLines:
         elif self._is_standby(self.values[start:stop], usual, level, is_zero):
             is_believed = last - first > PROBATION_DAYS * slots  # An empty home may draw a steady trickle.
         else:
-            is_possible = is_zero or min(usual.min(), 0) <= value <= usual.max() + np.ptp(usual) / 2
+            lowest = min(usual.min(), -max(_NEAR_ZERO * level, np.ptp(self.values[start:stop])) * is_zero)
+            is_possible = lowest <= median(self.values[start:stop]) <= usual.max() + np.ptp(usual) / 2
             goes_on = len(positions) - stop < (series.steps(_BLIP_HOURS) if is_zero else 1)
             is_believed = goes_on and is_possible and last - first >= RECENT_DAYS * slots and not self.is_fleet
         if not is_believed or stop - start >= _STANDBY_DAYS * slots:

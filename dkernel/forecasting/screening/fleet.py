@@ -94,7 +94,8 @@ def _is_unanimous(sizes: np.ndarray, index: np.ndarray, found: Finding, first: i
     if len(ratios) < _FEWEST_METERS:
         return False
     if found.kind == "flat line":
-        return found.value == 0 and bool(np.mean(ratios == 0) >= _AGREEMENT)
+        is_stuck = np.fmax.reduce(sizes[:, during], axis=1) == np.fmin.reduce(sizes[:, during], axis=1)
+        return bool(np.count_nonzero(is_stuck if found.value else ratios == 0) >= _AGREEMENT * len(ratios))
     # Weather and holidays change the shape of the day, and a unit does not.
     by_hour = np.log(index[during] / median(index[before]))
     quarters = [median(part) for part in np.array_split(by_hour, min(4, len(by_hour)))]

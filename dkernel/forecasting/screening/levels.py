@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dkernel.forecasting.screening.findings import Rules, Screening
+from dkernel.forecasting.screening.findings import Rules, Screening, runs
 from dkernel.forecasting.screening.reference import (
     FEWEST_DAYS,
     OPENING_DAYS,
@@ -28,6 +28,7 @@ _MOST_BLOCKS, _SHARE_OUTSIDE = 8, 0.75
 _SMALLEST_FACTOR, _DEVIATIONS, _FLEET_DEVIATIONS = 1.7, 5.0, 3.0
 _WILD_FACTOR, _WILD_DAYS = 8.0, 28  # Such a level is rejected after all if it ends within these days.
 _FAR_FACTOR, _UNIT_FACTOR = 50.0, 400.0
+_OUTLASTED = 0.8  # With this share of the days, a later unit is taken for the right one.
 _RETURN_HOURS = 9
 _FEWEST_VALUES = 6
 
@@ -40,8 +41,8 @@ def find_level_shifts(series: Screening, rules: Rules) -> None:
     blocks[blocks == 0] = blocks[series.end // width :] = np.nan
     blocks, position = blocks.reshape(-1, count), 0
     _reject_foreign_opening(series, blocks, rules.trained_level)
-    days, margin = (_FLEET_REFERENCE_DAYS, _FLEET_MARGIN) if rules.is_fleet else (_REFERENCE_DAYS, _MARGIN)
-    while suspect := _next_suspect(blocks, position // width, days, margin):
+    _reject_early_unit_jump(series, blocks)
+    while suspect := _next_suspect(blocks, position // width, rules.is_fleet):
         first, reference = suspect
         position = _judge(series, blocks, first, reference, rules)
 
@@ -63,7 +64,7 @@ def _reject_foreign_opening(series: Screening, blocks: np.ndarray, trained_level
     is_like = abs(np.log(levels[live] / opening)) < np.log(_FAR_FACTOR)
     if not trusted > 0:
         # A series that began before its window may have its window open on an old fault, however long.
-        if is_like.mean() > 0.2 or (is_like.sum() >= OPENING_DAYS and live[0] > 1):
+        if is_like.mean() > 1 - _OUTLASTED or (is_like.sum() >= OPENING_DAYS and live[0] > 1):
             return
         trusted = float(median(levels[live[~is_like]]))
         series.doubt(0, series.end)
@@ -79,22 +80,42 @@ def _reject_foreign_opening(series: Screening, blocks: np.ndarray, trained_level
             blocks.flat[: -(-stop * blocks.shape[1] // series.slots)] = np.nan
 
 
-def _next_suspect(blocks: np.ndarray, start: int, days: int, margin: float) -> tuple[np.ndarray, np.ndarray] | None:
+def _reject_early_unit_jump(series: Screening, blocks: np.ndarray) -> None:
+    """Reject days in another unit than the first ones, where they are so many that they would be the reference."""
+    levels = row_means(blocks)
+    live = np.flatnonzero(levels > 0)
+    factors = levels / median(levels[live[:FEWEST_DAYS]])
+    is_foreign = (factors >= _UNIT_FACTOR) | (factors <= 1 / _UNIT_FACTOR)
+    if len(live) < FEWEST_DAYS or is_foreign[live[:OPENING_DAYS]].mean() < 0.5 or is_foreign[live].mean() > _OUTLASTED:
+        return
+    series.doubt(0, series.end)
+    for first, last in zip(*runs(is_foreign), strict=True):
+        start, stop = first * series.slots, last * series.slots
+        if _is_lively(series.values[:start]) and _is_lively(series.values[start:stop]):
+            series.report("unit jump", start, stop, float(median(factors[first:last])))
+            blocks[first:last] = np.nan
+
+
+def _next_suspect(blocks: np.ndarray, start: int, is_fleet: bool) -> tuple[np.ndarray, np.ndarray] | None:
     """The first day's worth of blocks from `start` on that are mostly above, or below, their reference days."""
     count, live = blocks.shape[1], np.flatnonzero(row_means(blocks) > 0)
     if len(live) < FEWEST_DAYS:
         return None
+    days, margin = (_FLEET_REFERENCE_DAYS, _FLEET_MARGIN) if is_fleet else (_REFERENCE_DAYS, _MARGIN)
     both = np.hstack([blocks[live], 1 / blocks[live]])
-    outside = both > margin * trailing_max(both, days, robust_max(both[:OPENING_DAYS], _MARGIN))
+    excess = both / trailing_max(both, days, robust_max(both[:OPENING_DAYS], _MARGIN))
+    outside = excess > margin
     sides = np.zeros(blocks.shape, int)
     sides[live] = outside[:, :count] * 1 - outside[:, count:]
+    if is_fleet:  # A fleet at twice its highest needs only a few hours to show.
+        sides[live] += 2 * (excess[:, :count] > 2)
     sides.flat[:start] = 0
     total = np.append(0, np.cumsum(sides))
     windows = np.flatnonzero(abs(total[count:] - total[:-count]) >= _SHARE_OUTSIDE * count)
     if not len(windows):
         return None
     window = sides.ravel()[windows[0] : windows[0] + count]
-    chosen = windows[0] + np.flatnonzero(window == np.sign(window.sum()))
+    chosen = windows[0] + np.flatnonzero(np.sign(window) == np.sign(window.sum()))
     return chosen, reference_days(live, chosen[0] // count, days)
 
 
@@ -106,6 +127,8 @@ def _judge(series: Screening, blocks: np.ndarray, suspect: np.ndarray, reference
     seen, resume = float(median(ratios[suspect])), (suspect[-1] + 1) * width
     start, stop = _extent(series, np.repeat(expected, width), seen, suspect[0] * width, resume)
     factor = float(median(ratios[start // width : min(max(stop, resume), start + 7 * slots) // width]))
+    if rules.is_fleet and factor > 0:  # A few hours may have raised the suspicion, and they give only a rough factor.
+        start, stop = _extent(series, np.repeat(expected, width), factor, suspect[0] * width, resume)
     series.doubt(start - width, min(max(stop, resume), start + _WILD_DAYS * slots) + slots)
     series.doubt(stop - slots, stop + 2 * slots)
     values, size = series.values[start:stop], max(factor, 1 / factor)
@@ -152,16 +175,17 @@ def _is_rescaled(series: Screening, start: int, stop: int, reference: np.ndarray
     ):
         return False
     if _FAR_FACTOR <= factor < _UNIT_FACTOR and ranked[0][0] < ranked[0][-1]:
-        return bool(factor / 4 < base < factor * 4)  # Otherwise an idle site has come to life.
+        # An idle site that comes to life keeps some of its base load.
+        return bool(factor / 4 < base < factor * 4 or min(base, peak) >= _FAR_FACTOR / 2)
     if max(factor, 1 / factor) > EXCUSED_FACTOR:
         return True
     # A cold snap may double a region's load too, but it takes hours to.
-    hours, expected = series.steps(2), median(usual)
+    hours, expected = series.steps(3), median(usual)
     sides = (np.arange(max(start - hours, 0), start), np.arange(start, min(start + hours, series.end)))
     before, after = (
         np.nansum(series.sizes[at]) / np.nansum(expected[at % series.slots] + 0 * series.sizes[at]) for at in sides
     )
-    return not np.log(after / before) / np.log(factor) < 0.6
+    return not np.log(after / before) / np.log(factor) < 0.5
 
 
 def _extent(series: Screening, expected: np.ndarray, factor: float, first: int, seen: int) -> tuple[int, int]:
@@ -192,4 +216,6 @@ def _is_lively(values: np.ndarray) -> bool:
     if len(np.unique(known)) < _FEWEST_VALUES:
         return False
     centred = (known - known.mean()) / np.ptp(known)
-    return bool(centred[1:] @ centred[:-1] > 0.3 * centred @ centred) or bool(known.min() > 0.2 * np.median(known) > 0)
+    low, middle, high = np.quantile(known, [0, 0.5, 1])
+    has_base_or_peaks = low >= 0 and middle > 0 and (low > 0.2 * middle or high > 6 * middle)
+    return bool(has_base_or_peaks or centred[1:] @ centred[:-1] > 0.3 * centred @ centred)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dkernel.forecasting.screening import shapes
+from dkernel.forecasting.screening.codes import find_codes
 from dkernel.forecasting.screening.findings import Finding, Rules, Screening
 from dkernel.forecasting.screening.flat_lines import find_flat_lines
 from dkernel.forecasting.screening.levels import find_level_shifts
@@ -25,7 +26,9 @@ def screen_load(
     for found in fleet:
         _apply(series, found)
     with np.errstate(all="ignore"):
+        find_codes(series)
         shapes.find_running_totals(series)
+        shapes.find_net_registers(series)
         shapes.find_coarse_steps(series)
         shapes.find_reversed_signs(series)
         find_level_shifts(series, rules)

@@ -5,9 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from dkernel.forecasting.screening.findings import Finding, Screening, runs
+from dkernel.forecasting.screening.reference import median
 
 _RISING_HOURS, _SHARE_RISING = 18, 0.8
 _LONGEST_RAMP_HOURS, _STEEPEST_RAMP = 30, 5  # A real load may rise for most of a day, as when a frost sets in.
+_CREEPING_DAYS = 4
+_WANDERING, _ALOOF = 10, 50  # times the daily range
 _STEADY_GAPS = 3
 _NEGATIVE_HOURS = 22
 
@@ -22,6 +25,8 @@ def find_running_totals(series: Screening) -> None:
         # A load that was flat before the total began is no part of it, and a total never falls across a gap.
         rising = np.append(0, np.cumsum(np.where(changes < 0, -shortest, changes > 0)))
         steady = np.flatnonzero(rising[shortest - 1 :] - rising[: 1 - shortest] >= _SHARE_RISING * (shortest - 1))
+        if _creeps_up(known, changes, series.slots):
+            steady = np.zeros(1, int)
         # A straight line is an interpolated gap, and no register.
         if len(steady) and np.ptp(changes[steady[0] :]) > 1e-9 * changes.max():
             series.doubt(start, stop + 1)
@@ -30,6 +35,24 @@ def find_running_totals(series: Screening) -> None:
             lowest = min(series.values[first], before or np.inf)
             if last - first >= series.steps(_LONGEST_RAMP_HOURS) or series.values[last] > _STEEPEST_RAMP * lowest >= 0:
                 series.report("running total", first, stop)
+
+
+def find_net_registers(series: Screening) -> None:
+    """Reject a series that is the running total of a net load: it glides, and wanders far for its daily range."""
+    (low, high), live = series.extremes, series.live_days
+    if len(live) < _CREEPING_DAYS:
+        return
+    daily = median(high[live] - low[live])
+    if np.ptp(high[live]) < _WANDERING * daily and median(abs(low[live])) < _ALOOF * daily:
+        return
+    changes = series.changes[~np.isnan(series.changes)]
+    centred = changes - changes.mean()
+    if (
+        0 < abs(changes).max(initial=0) < 3 * daily
+        and centred[1:] @ centred[:-1] > 0.5 * centred @ centred > 1e-9 * daily**2
+    ):
+        series.doubt(0, series.end)
+        series.report("running total", 0, series.end)
 
 
 def find_coarse_steps(series: Screening) -> None:
@@ -84,6 +107,13 @@ def implied_load(load: np.ndarray, findings: Iterable[Finding], first: int, *, i
         elif found.kind == "coarse step":
             implied[span] = np.where(load[span] != 0, load[span], np.nan) / (1 if is_power else found.factor)
     return implied
+
+
+def _creeps_up(positions: np.ndarray, changes: np.ndarray, slots: int) -> bool:
+    """Whether readings never fall and rise on most days, as a register's do when it shows only whole units."""
+    days = (positions[-1] - positions[0]) / slots
+    rising = len(np.unique(positions[1:][changes > 0] // slots))
+    return bool(days >= _CREEPING_DAYS and (changes >= 0).all() and rising >= _SHARE_RISING * days)
 
 
 def _stretches(series: Screening, flags: np.ndarray, shortest: int, counted: np.ndarray) -> list[list[int]]:

@@ -19,7 +19,7 @@ _REFERENCE_DAYS = 56
 _LEAP = 3.5  # times the largest step of the reference days
 _FAR = 4.0  # times their range
 # Sizes are in units of the reference days' largest reading.
-_APPLIANCE_SIZE, _SPIKY_SIZE, _ROUTINE_SIZE = 10.0, 100.0, 300.0
+_APPLIANCE_SIZE, _BRIEF_ROUTINE_SIZE, _SPIKY_SIZE, _ROUTINE_SIZE = 10.0, 20.0, 100.0, 300.0
 _ROUTINE_WINDOW_DAYS, _ROUTINE_DAYS, _BRIEF_ROUTINE_DAYS = 14, 3, 5
 
 
@@ -57,7 +57,15 @@ def find_spikes(series: Screening, rules: Rules) -> None:
             has_lasted = has_lasted and (size <= _ROUTINE_SIZE or comes_to_life(series, start, stop))
             if (is_home and size <= _APPLIANCE_SIZE) or is_excused or has_lasted:
                 continue
-        if size <= _ROUTINE_SIZE and _restore_routine(series, rejected, start, size, is_brief):
+            if size >= _SPIKY_SIZE and limits.low < 0:
+                # In another unit, a solar home's hours near zero would pass for sound, and become the reference.
+                position = min(-(-stop // series.slots) * series.slots, series.end)
+                series.doubt(start - start % series.slots, position + 1)
+                series.report("unit jump", start - start % series.slots, position, size)
+                continue
+        if size <= (_BRIEF_ROUTINE_SIZE if is_brief else _ROUTINE_SIZE) and _restore_routine(
+            series, rejected, start, size, is_brief
+        ):
             continue
         values = values[np.argmax(~np.isnan(values)) :]
         rejected.append((series.report("spike", start, stop), size, values))

@@ -65,6 +65,16 @@ def test_other_covariates_lose_their_codes_and_wrong_units_and_keep_their_spikes
     assert rejected("pressure", changed(1000 + AIR, 2016, 2040, lambda x: 100 * x)) == list(range(2016, 2040))
 
 
+def test_a_sensor_that_sticks_or_drops_out_is_rejected_whatever_it_measures():
+    noise = np.random.default_rng(0).uniform(-0.02, 0.02, 72)
+    assert rejected("temperature", changed(AIR, 2000, 2072, lambda x: noise)) == list(range(2000, 2072))
+    assert rejected("humidity", changed(60 + AIR, 2000, 2072, lambda x: 70)) == list(range(2000, 2072))
+    assert rejected("irradiance", changed(900 * SUN, 2004, 2005, lambda x: -99)) == [2004]
+    assert rejected("irradiance", changed(SUN, 2016, 2400, lambda x: 100 * x)) == list(range(2016, 2400))
+    pressure = 1000 + 20 * np.sin(np.arange(len(AIR)) / 100)
+    assert rejected("pressure", changed(pressure, 2004, 2005, lambda x: 0)) == [2004]
+
+
 def test_imputed_paths_keep_what_is_known_and_start_from_it():
     values = np.tile(np.sin(np.arange(24) * np.pi / 12), 20) + 5 * (np.arange(480) >= 440) + 10 * (np.arange(480) == 0)
     given = changed(values, 460, 480, lambda x: np.nan)

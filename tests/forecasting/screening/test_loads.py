@@ -91,6 +91,37 @@ def test_an_idle_site_that_comes_to_life_is_believed_after_three_days():
     assert rejected(np.append(idle, 1000 * idle))[-10 * DAY :].all()
 
 
+@pytest.mark.parametrize("load", [np.floor(HOME.cumsum()), SOLAR.cumsum()], ids=["whole units", "net"])
+def test_a_register_is_no_load_even_if_it_seldom_rises_or_also_falls(load):
+    assert rejected(load + 8000).all()
+
+
+@pytest.mark.parametrize("code", [9999, -999])
+def test_a_code_is_rejected_though_it_has_come_every_day_from_the_first(code):
+    assert_array_equal(rejected(np.where(np.arange(len(HOME)) % DAY == 7, code, HOME)), np.arange(len(HOME)) % DAY == 7)
+
+
+def test_giant_spikes_never_become_routine_and_a_stuck_negative_value_is_never_believed():
+    load = HOME.copy()
+    load[AT::DAY] = np.random.default_rng(0).uniform(50, 80, len(load[AT::DAY])) * HOME.max()
+    assert rejected(load)[AT::DAY].all()
+    assert rejected(np.append(REGION[:AT], np.full(10 * DAY, -400)))[AT:].all()
+
+
+@pytest.mark.parametrize(("sound", "wrong"), [(2, 2), (10, 20)])
+def test_a_new_meter_that_jumps_to_another_unit_keeps_its_first(sound, wrong):
+    found = rejected(np.append(HOME[: sound * DAY], 1000 * HOME[: wrong * DAY]))
+    assert not found[: sound * DAY].any() and found[sound * DAY :].all()
+
+
+def test_a_fleet_that_freezes_or_quadruples_since_noon_is_the_feed():
+    loads, none = np.array([np.roll(HOME, 7 * DAY * i)[: 70 * DAY] for i in range(12)]), np.empty(0, int)
+    frozen = np.hstack([loads, loads[:, -1:].repeat(10 * DAY, axis=1)])
+    assert [found.kind for found in FeedFaults.of(frozen, 0, GRID, frozenset(), none).findings] == ["flat line"]
+    loads[:, -DAY // 2 :] *= 4
+    assert [round(found.factor) for found in FeedFaults.of(loads, 0, GRID, frozenset(), none).findings] == [4]
+
+
 def test_a_holiday_or_the_weather_excuses_a_moderate_change_but_no_wrong_unit():
     for factor, is_fault in {0.4: False, 2.5: False, 1000: True}.items():
         load = REGION.copy()
