@@ -164,3 +164,11 @@ def runs(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     padded[1:-1] = flags
     edges = np.flatnonzero(padded[1:] != padded[:-1])
     return edges[::2], edges[1::2]
+
+
+def may_have_run(flags: np.ndarray, length: int) -> bool:
+    """False if no stretch of True is this long. It is many times as fast as `runs`."""
+    words = flags[: len(flags) // 4 * 4].view(np.uint32) == 0x01010101  # Four flags at a time
+    for _ in range((length - 3) // 4 - 1):
+        words = words[1:] & words[:-1]
+    return length < 7 or bool(words.any())

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dkernel.forecasting.fallback import RECENT_DAYS
-from dkernel.forecasting.screening.findings import Screening, runs
+from dkernel.forecasting.screening.findings import Screening, may_have_run, runs
 from dkernel.forecasting.screening.levels import PROBATION_DAYS
 from dkernel.forecasting.screening.reference import (
     FEWEST_DAYS,
@@ -35,9 +35,7 @@ def find_flat_lines(series: Screening, *, is_fleet: bool = False) -> None:
     level = level[np.minimum(np.searchsorted(live, np.arange(len(levels))), len(live) - 1)]
     is_flat = sizes.reshape(-1, series.slots) <= _near_zero(series, level)
     repeats = np.abs(series.changes).reshape(-1, series.slots) <= _FLICKER * level[:, None]
-    half = series.steps(_SHORTEST_HOURS) // 2 - 1
-    if is_flat.any() or np.count_nonzero(repeats) >= half:
-        _FlatLines(series, level, live, is_fleet).judge_all(is_flat.ravel(), repeats.ravel())
+    _FlatLines(series, level, live, is_fleet).judge_all(is_flat.ravel(), repeats.ravel())
 
 
 def _near_zero(series: Screening, level: np.ndarray) -> np.ndarray:
@@ -57,15 +55,18 @@ class _FlatLines:
 
     def __init__(self, series: Screening, level: np.ndarray, live: np.ndarray, is_fleet: bool) -> None:
         self.series, self.level, self.live, self.is_fleet = series, level, live, is_fleet
-        self.positions = np.flatnonzero(~np.isnan(series.values))
-        self.values = series.values[self.positions]
+        self.known = ~np.isnan(series.values)
+        self.positions, self.values = self.known.nonzero()[0], series.values[self.known]
 
     def judge_all(self, is_dead: np.ndarray, repeats: np.ndarray) -> None:
         series, positions, values = self.series, self.positions, self.values
         if len(positions) < len(is_dead):
-            is_dead, repeats = is_dead[positions], repeats[positions]
+            is_dead, repeats = is_dead[self.known], repeats[self.known]
             repeats[1:] |= values[1:] == values[:-1]
-        for is_zero, (starts, stops) in {True: runs(is_dead), False: runs(repeats & ~is_dead)}.items():
+        for is_zero, flags in {True: is_dead, False: repeats & ~is_dead}.items():
+            if not (flags.any() if is_zero else may_have_run(flags, series.steps(_SHORTEST_HOURS) - 1)):
+                continue
+            starts, stops = runs(flags)
             starts = starts - (not is_zero)
             days, lengths, done = positions[stops - 1] // series.slots, stops - starts, 0
             rejected = np.zeros(len(starts), bool)

@@ -40,8 +40,10 @@ def find_level_shifts(series: Screening, rules: Rules) -> None:
     blocks = row_means(series.sizes.reshape(-1, width))
     blocks[blocks == 0] = blocks[series.end // width :] = np.nan
     blocks, position = blocks.reshape(-1, count), 0
-    _reject_foreign_opening(series, blocks, rules.trained_level)
-    _reject_early_unit_jump(series, blocks)
+    levels = np.append(row_means(blocks), rules.trained_level)
+    if np.fmax.reduce(levels) >= _UNIT_FACTOR * np.fmin.reduce(levels):
+        _reject_foreign_opening(series, blocks, rules.trained_level)
+        _reject_early_unit_jump(series, blocks)
     while suspect := _next_suspect(blocks, position // width, rules.is_fleet):
         first, reference = suspect
         position = _judge(series, blocks, first, reference, rules)
@@ -98,17 +100,17 @@ def _reject_early_unit_jump(series: Screening, blocks: np.ndarray) -> None:
 
 def _next_suspect(blocks: np.ndarray, start: int, is_fleet: bool) -> tuple[np.ndarray, np.ndarray] | None:
     """The first day's worth of blocks from `start` on that are mostly above, or below, their reference days."""
-    count, live = blocks.shape[1], np.flatnonzero(row_means(blocks) > 0)
+    count, live = blocks.shape[1], np.flatnonzero((blocks > 0).any(axis=1))
     if len(live) < FEWEST_DAYS:
         return None
     days, margin = (_FLEET_REFERENCE_DAYS, _FLEET_MARGIN) if is_fleet else (_REFERENCE_DAYS, _MARGIN)
-    both = np.hstack([blocks[live], 1 / blocks[live]])
+    both = np.concatenate([own := blocks[live], 1 / own], axis=1)
     excess = both / trailing_max(both, days, robust_max(both[:OPENING_DAYS], _MARGIN))
     outside = excess > margin
-    sides = np.zeros(blocks.shape, int)
-    sides[live] = outside[:, :count] * 1 - outside[:, count:]
+    sides = np.zeros(blocks.shape, np.int8)
+    sides[live] = outside[:, :count].view(np.int8) - outside[:, count:]
     if is_fleet:  # A fleet at twice its highest needs only a few hours to show.
-        sides[live] += 2 * (excess[:, :count] > 2)
+        sides[live] += np.int8(2) * (excess[:, :count] > 2)
     sides.flat[:start] = 0
     total = np.append(0, np.cumsum(sides))
     windows = np.flatnonzero(abs(total[count:] - total[:-count]) >= _SHARE_OUTSIDE * count)
@@ -191,11 +193,14 @@ def _is_rescaled(series: Screening, start: int, stop: int, reference: np.ndarray
 def _extent(series: Screening, expected: np.ndarray, factor: float, first: int, seen: int) -> tuple[int, int]:
     """The change points around the positions ``first:seen``, by a CUSUM of the evidence for the new level."""
     low = max(first - series.slots // 4, 0)
-    scores = _scores(series.values[low : series.end], expected[np.arange(low, series.end) % series.slots], factor)
-    totals = np.append(0, np.cumsum(scores))
-    start = int(totals[: seen - low].argmin())
-    rise = totals[start:]
-    fallen = np.maximum.accumulate(rise) - rise > series.steps(_RETURN_HOURS)
+    for high in (min(seen + 7 * series.slots, series.end), series.end):  # Most are over within a week.
+        scores = _scores(series.values[low:high], expected[np.arange(low, high) % series.slots], factor)
+        totals = np.append(0, np.cumsum(scores))
+        start = int(totals[: seen - low].argmin())
+        rise = totals[start:]
+        fallen = np.maximum.accumulate(rise) - rise > series.steps(_RETURN_HOURS)
+        if fallen.any() or high == series.end:
+            break
     return low + start, low + start + int(rise[: fallen.argmax() if fallen.any() else None].argmax())
 
 

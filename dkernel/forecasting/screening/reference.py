@@ -54,10 +54,11 @@ def row_means(table: np.ndarray) -> np.ndarray:
     """The mean of each row without its NaN, or NaN. A product is several times as fast as ``np.nanmean``."""
     weights = np.full(table.shape[1], 1 / table.shape[1])
     means = table @ weights
-    if len(rows := np.flatnonzero(np.isnan(means))):
-        known = ~np.isnan(table[rows])
+    if len(rows := np.isnan(means).nonzero()[0]):
+        part = table[rows]
+        known = part == part
         share = known @ weights
-        means[rows] = np.where(known, table[rows], 0) @ weights / np.where(share > 0, share, np.nan)
+        means[rows] = np.where(known, part, 0) @ weights / np.where(share > 0, share, np.nan)
     return means
 
 

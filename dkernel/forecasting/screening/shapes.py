@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dkernel.forecasting.screening.findings import Finding, Screening, runs
+from dkernel.forecasting.screening.findings import Finding, Screening, may_have_run, runs
 from dkernel.forecasting.screening.reference import median
 
 _RISING_HOURS, _SHARE_RISING = 18, 0.8
@@ -42,8 +42,9 @@ def find_net_registers(series: Screening) -> None:
     (low, high), live = series.extremes, series.live_days
     if len(live) < _CREEPING_DAYS:
         return
-    daily = median(high[live] - low[live])
-    if np.ptp(high[live]) < _WANDERING * daily and median(abs(low[live])) < _ALOOF * daily:
+    low, high = low[live], high[live]
+    daily = median(high - low)
+    if high.max() - high.min() < _WANDERING * daily and abs(low).min() < _ALOOF * daily:
         return
     changes = series.changes[~np.isnan(series.changes)]
     centred = changes - changes.mean()
@@ -66,9 +67,8 @@ def find_coarse_steps(series: Screening) -> None:
     # A day or a week by the local clock may be an hour longer or shorter, and a reading may be missing.
     is_even = (gaps[1:] > 1) & (abs(np.diff(gaps)) <= np.where(gaps[1:] >= series.slots - hour, 2 * hour, 0))
     firsts, lasts = runs(is_even)
-    for first, last in zip(
-        firsts[lasts - firsts >= _STEADY_GAPS - 1], lasts[lasts - firsts >= _STEADY_GAPS - 1], strict=True
-    ):
+    is_long = (lasts - firsts >= _STEADY_GAPS - 1) & (3 * (positions[lasts + 1] - positions[firsts]) > series.slots)
+    for first, last in zip(firsts[is_long], lasts[is_long], strict=True):
         step = int(np.median(gaps[first : last + 1]))
         start, stop = positions[first] + 1, positions[last + 1] + 1
         if stop - start < series.slots - step:
@@ -118,12 +118,11 @@ def _creeps_up(positions: np.ndarray, changes: np.ndarray, slots: int) -> bool:
 
 def _stretches(series: Screening, flags: np.ndarray, shortest: int, counted: np.ndarray) -> list[list[int]]:
     """The runs of `flags` with `shortest` positions or more, of which over half that many are `counted`."""
-    half = shortest // 2
-    if not flags[: len(flags) // half * half].reshape(-1, half).all(axis=1).any():
+    if not may_have_run(flags, shortest):
         return []
     starts, stops = runs(flags[: series.end])
     long = np.column_stack([starts, stops])[stops - starts >= shortest].tolist()
-    return [[start, stop] for start, stop in long if np.count_nonzero(counted[start:stop]) > half]
+    return [[start, stop] for start, stop in long if np.count_nonzero(counted[start:stop]) > shortest // 2]
 
 
 def _covers_its_gap(series: Screening, start: int, stop: int, step: int, before: np.ndarray) -> bool:

@@ -87,7 +87,7 @@ def _next_suspect(series: Screening, position: int) -> tuple[int, _Limits, np.nd
         return None
     steps = np.abs(series.changes).reshape(days.shape)
     extremes = [*series.extremes, np.fmax.reduceat(steps.ravel(), np.arange(0, steps.size, slots))]
-    known = np.flatnonzero(~np.isnan(extremes[0]))
+    known = (~np.isnan(extremes[0])).nonzero()[0]
     table = np.column_stack(extremes)[live] * [-1, 1, 1]
     # Measured from the usual opposite extreme, so that a day's reach is compared with the usual range.
     centre = np.append(-median(table[:OPENING_DAYS, 1::-1]), 0)
@@ -96,7 +96,7 @@ def _next_suspect(series: Screening, position: int) -> tuple[int, _Limits, np.nd
     limits = _Limits(-bounds[:, 0], bounds[:, 1], bounds[:, 2])
     low, high, step = (column[known] for column in extremes)
     leaps = np.maximum(high - limits.high, limits.low - low) > _LEAP * limits.step  # The step may span a gap.
-    is_suspect = (step > _LEAP * limits.step) | leaps | limits.is_far(low) | limits.is_far(high)
+    is_suspect = (step > _LEAP * limits.step) | leaps | limits.is_far(np.array([low, high])).any(axis=0)
     for row in np.flatnonzero(is_suspect & (known >= position // slots)):
         day, own = known[row], _Limits(*(column[row] for column in limits))
         beyond = np.maximum(days[day] - own.high, own.low - days[day]) > _LEAP * own.step

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from dkernel.forecasting.screening.findings import Rules
+from dkernel.forecasting.screening.findings import Rules, may_have_run
 from dkernel.forecasting.screening.fleet import FeedFaults
 from dkernel.forecasting.screening.loads import earlier_views, screen_load
 from dkernel.timegrid import Grid
@@ -193,3 +193,9 @@ def test_victorias_heat_wave_is_real_on_each_of_its_nights(real_data):
     demand = pd.read_parquet(real_data / "vic_elec/vic_elec.parquet").set_index("time")["Demand"]
     for day in range(13, 20):
         assert screen(demand["2013-06-01" : f"2014-01-{day}"].to_numpy(float)).findings == []
+
+
+@given(st.integers(0, 40), st.integers(1, 40), st.integers(0, 9))
+def test_the_quick_search_misses_no_run(before, length, after):
+    flags = np.repeat([False, True, False], [before, length, after])
+    assert may_have_run(flags, length) and not may_have_run(flags, length + 11)
