@@ -133,9 +133,8 @@ def _fault_alerts(fleet: Fleet, survey: Survey, since: int) -> Iterator[Alert]:
     for kind, found in findings[is_gap].groupby("kind"):
         (seen, cure), first, count = _FAULTS[kind], found.iloc[0], found["meter"].nunique()
         is_wide = found["is_fleet_wide"].any() or 2 * count >= max(len(survey.quality), 3)
-        size = (
-            f"{first['factor']:.3g} times the usual" if kind in ("level shift", "unit jump") else f"{first['value']:g}"
-        )
+        factor = float(f"{first['factor']:.3g}")
+        size = f"{factor:,g} times the usual" if kind in ("level shift", "unit jump") else f"{first['value']:,g}"
         message = (
             f"{seen} ({size} at {grid.time(first['start']).isoformat()}). "
             + "So many meters at once point to the feed. " * bool(is_wide)
