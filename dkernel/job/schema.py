@@ -8,8 +8,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, PrivateAttr
 
 from dkernel.errors import InputError
-from dkernel.forecasting.comparison import METHODS
-from dkernel.forecasting.kinds import kind_class
+from dkernel.forecasting.kinds import KINDS, comparison_methods, kind_class
 from dkernel.forecasting.kinds.base import Kind
 from dkernel.job.analysis import Profiles, Response
 from dkernel.job.data import Data
@@ -71,7 +70,8 @@ def load_job(job: JobLike) -> Job:
     values = read_toml(path, "job file")
     try:
         loaded = _anchored(build(Job, values), path.parent)
-        if loaded.kind_name not in METHODS:  # The backtest checks those, and loads their libraries.
+        # The backtest checks a comparison method, and loads its libraries.
+        if loaded.kind_name in KINDS or loaded.kind_name not in comparison_methods():
             _ = loaded.kind
         if loaded.output.is_relative_to(loaded.store) or loaded.output.is_file():
             raise InputError(f"output must be a folder outside the store, got {values['output']!r}.")

@@ -3,7 +3,6 @@
 from pkgutil import resolve_name
 
 from dkernel.errors import InputError, suggest
-from dkernel.forecasting.comparison import METHODS
 from dkernel.forecasting.kinds.base import Kind
 
 # Imported when asked for, so that a job pays for no library that its kind does not use.
@@ -30,11 +29,18 @@ KINDS = {
 
 def kind_class(name: str) -> type[Kind]:
     """The class of the kind called `name`."""
-    if name in METHODS:
+    if name not in KINDS and name in comparison_methods():
         raise InputError(
             f"{name} is a comparison method: its models are never saved, so only `dkernel backtest` runs it. "
             'Move it to compare under [backtest], and give [model] a kind such as "auto".'
         )
     if name not in KINDS:
-        raise InputError(f"There is no model kind {name!r}. {suggest(name, KINDS | METHODS)}")
+        raise InputError(f"There is no model kind {name!r}. {suggest(name, [*KINDS, *comparison_methods()])}")
     return resolve_name(f"{__name__}.{KINDS[name]}")
+
+
+def comparison_methods() -> list[str]:
+    """The names that run in backtests only. A job with a kind of our own does not import the comparison."""
+    from dkernel.forecasting.comparison import METHODS
+
+    return list(METHODS)
