@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 
@@ -92,7 +92,7 @@ class Fleet:
     @cached_property
     def content(self) -> str:
         """A digest of all that the store holds, whose arrays are named for their content, and of what counts of it."""
-        return digest(asdict(self.store.manifest), self.job.data.model_dump(mode="json", include=CURATION_KEYS))
+        return digest(self.store.manifest.content(), self.job.data.model_dump(mode="json", include=CURATION_KEYS))
 
     @cached_property
     def signs(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from dkernel.engine.fleet import Fleet
 from dkernel.errors import InputError, listing
 from dkernel.forecasting.screening.imputation import imputed_paths
 from dkernel.readers.values.scenarios import Scenarios, read_scenarios
-from dkernel.store.covariates import onto_grid
+from dkernel.store.covariates.resampling import onto_grid
 from dkernel.timegrid import HOUR, YEAR_DAYS, Grid
 
 Paths = dict[str, np.ndarray]

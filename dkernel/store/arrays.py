@@ -2,18 +2,23 @@
 
 import hashlib
 import json
+import zlib
 from collections.abc import Mapping
+from copy import deepcopy
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
+from zarr.storage import LocalStore, StorePath
 
 from dkernel.errors import InputError
 from dkernel.store.atomic import draft, write_json
 
-_METADATA = "zarr.json"
+_METADATA, _CHECKSUM = "zarr.json", "checksum"
+_GROUP = {"zarr_format": 3, "node_type": "group"}
 
 
 def digest(*parts: Any) -> str:
@@ -26,6 +31,17 @@ def digest(*parts: Any) -> str:
         else:
             state.update(json.dumps(part, sort_keys=True, default=str).encode())
     return state.hexdigest()[:16]
+
+
+class Damaged(InputError):
+    """Stored data that is not what was written. `path` is the file or folder, and `cause` what is wrong with it."""
+
+    def __init__(self, path: Path, cause: object) -> None:
+        super().__init__(path, str(cause))
+        self.path, self.cause = path, str(cause)
+
+    def __str__(self) -> str:
+        return f"{self.path} is damaged ({self.cause}). `dkernel verify` on the store or the job names the cure."
 
 
 def write_array(
@@ -43,26 +59,33 @@ def write_array(
             fill_value=np.nan if values.dtype.kind == "f" else 0,
             compressors=ZstdCodec(level=1, checksum=True),
             chunk_key_encoding={"name": "default", "separator": "."},
-            attributes=dict(attributes or {}),
             config={"write_empty_chunks": True},
         )[...] = values
+        metadata = json.loads((path / _METADATA).read_bytes())
+        metadata["attributes"] = {**(attributes or {}), "crc32": _crc32(path, values)}
+        (path / _METADATA).write_text(json.dumps(_with_checksum(metadata)), encoding="utf-8")
 
 
-def read_array(path: Path, rows: slice = slice(None)) -> tuple[np.ndarray, dict[str, Any]]:
-    """Some rows of an array, and its attributes. Raises FileNotFoundError if it is not there."""
+def read_array(path: Path, rows: slice = slice(None), *, verify: bool = False) -> tuple[np.ndarray, dict[str, Any]]:
+    """Some rows of an array, and its attributes. `verify` also checks the bytes that do not bear on those rows."""
     try:
-        array = zarr.open_array(str(path), mode="r", zarr_format=3)
-        values = np.asarray(array[rows])
-        # Zarr reads a missing chunk as the fill value; here that would turn lost data into gaps.
-        if array.size:
-            (path / ("c" + ".0" * array.ndim)).stat()
+        metadata = _read_metadata(path)
+        array = zarr.Array.from_dict(StorePath(LocalStore(path, read_only=True)), deepcopy(metadata))
+        # Zarr reads a missing or empty file as the fill value; here that would turn lost data into gaps.
+        if array.size and not _chunk(path, array.ndim).stat().st_size:
+            raise ValueError("its data file is empty")
+        values, attributes = np.asarray(array[rows]), metadata.get("attributes", {})
+        if _CHECKSUM not in attributes and "." in path.name:
+            _check_name(path, (path / _METADATA).stat().st_mtime_ns)
+        if verify and "crc32" in attributes and attributes["crc32"] != _crc32(path, values):
+            raise ValueError("its data does not match its checksum")
+    except (PermissionError, MemoryError, Damaged):
+        raise
+    except FileNotFoundError as error:
+        raise Damaged(path, "a file of it is missing" if path.exists() else "it is missing") from error
     except Exception as error:
-        if not path.exists():
-            raise FileNotFoundError(2, "No such file or directory", str(path)) from None
-        if isinstance(error, PermissionError | MemoryError):
-            raise
-        raise damaged(path, error) from error
-    return values, dict(array.attrs)
+        raise Damaged(path, error) from error
+    return values, attributes
 
 
 def encode_json(content: Any) -> np.ndarray:
@@ -77,7 +100,8 @@ def decode_json(array: np.ndarray) -> Any:
 
 def write_group(folder: Path, attributes: Mapping[str, Any] | None = None) -> None:
     """Make `folder` a Zarr group, or replace its attributes in one step."""
-    write_json(folder / _METADATA, {"zarr_format": 3, "node_type": "group", "attributes": attributes or {}})
+    metadata = {**_GROUP, "attributes": json.loads(json.dumps(attributes or {}))}
+    write_json(folder / _METADATA, _with_checksum(metadata) if attributes else metadata)
 
 
 def is_group(folder: Path) -> bool:
@@ -85,22 +109,63 @@ def is_group(folder: Path) -> bool:
     return (folder / _METADATA).is_file()
 
 
-def read_group(folder: Path, kind: str, newest: int) -> dict[str, Any]:
-    """The attributes of a group of ours, whose format must be `kind` at version `newest` or older."""
+def read_attributes(folder: Path, *, check: bool = True) -> dict[str, Any]:
+    """The attributes of any Zarr group."""
     try:
-        attributes = json.loads((folder / _METADATA).read_bytes()).get("attributes", {})
-        found, version = attributes.get("format"), attributes.get("format_version")
-    except (ValueError, AttributeError) as error:
-        raise damaged(folder / _METADATA, error) from error
+        metadata = _read_metadata(folder, check)
+    except FileNotFoundError:
+        raise Damaged(folder / _METADATA, "it is missing") from None
+    except (ValueError, AttributeError, TypeError) as error:
+        raise Damaged(folder / _METADATA, error) from error
+    if not metadata.items() >= _GROUP.items() or not isinstance(metadata.get("attributes"), dict):
+        raise Damaged(folder / _METADATA, "it does not describe a Zarr group")
+    return metadata["attributes"]
+
+
+def read_group(folder: Path, kind: str, newest: int, checked_from: int) -> dict[str, Any]:
+    """The attributes of a group of ours, whose format must be `kind` at version `newest` or older.
+
+    Versions from `checked_from` on have a checksum.
+    """
+    attributes = read_attributes(folder, check=False)
+    found, version = attributes.get("format"), attributes.get("format_version")
+    if not (found == kind and isinstance(version, int) and version > newest):  # A later format may check otherwise.
+        read_attributes(folder)
     if found != kind or not isinstance(version, int):
         raise InputError(f"{folder} holds Zarr data that is not a {kind}. Choose another path.")
     if version > newest:
         raise InputError(
             f"{folder} is a {kind} of format {version}, and this release reads up to {newest}. Upgrade dkernel."
         )
+    if version >= checked_from and _CHECKSUM not in attributes:
+        raise Damaged(folder / _METADATA, "its checksum is missing")
     return attributes
 
 
-def damaged(path: Path, cause: object) -> InputError:
-    """The error for stored data that cannot be read."""
-    return InputError(f"{path} is damaged ({cause}). Restore it from a backup, or build it again in a new folder.")
+def _with_checksum(metadata: dict[str, Any]) -> dict[str, Any]:
+    attributes = {key: value for key, value in metadata["attributes"].items() if key != _CHECKSUM}
+    return metadata | {"attributes": attributes | {_CHECKSUM: digest(metadata | {"attributes": attributes})}}
+
+
+def _read_metadata(folder: Path, check: bool = True) -> dict[str, Any]:
+    metadata = json.loads((folder / _METADATA).read_bytes())
+    attributes = metadata.get("attributes", {})
+    has_checksum = _CHECKSUM in attributes or "crc32" in attributes
+    if check and has_checksum and _with_checksum(metadata)["attributes"] != attributes:
+        raise ValueError("its metadata does not match its checksum")
+    return metadata
+
+
+@lru_cache(maxsize=4096)
+def _check_name(path: Path, modified: int) -> None:
+    """An array of store format 1 has no checksum of its metadata, but its name ends in a digest of its values."""
+    if digest(np.asarray(zarr.open_array(str(path), mode="r", zarr_format=3)[...])) != path.suffix[1:]:
+        raise ValueError("its values are not those that it was named for")
+
+
+def _chunk(path: Path, ndim: int) -> Path:
+    return path / ("c" + ".0" * ndim)
+
+
+def _crc32(path: Path, values: np.ndarray) -> int:
+    return zlib.crc32(chunk.read_bytes()) if (chunk := _chunk(path, values.ndim)).exists() else 0

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dkernel.store.arrays import damaged, encode_json, read_array, write_array
+from dkernel.errors import describe
+from dkernel.store.arrays import Damaged, encode_json, read_array, write_array
 
 _MARK = "$array"
 
@@ -45,12 +46,9 @@ def write_bundle(target: Path, content: Any) -> None:
     write_array(target, np.concatenate([*arrays, tree]), attributes={"json": size})
 
 
-def read_bundle(path: Path) -> Any:
+def read_bundle(path: Path, *, verify: bool = False) -> Any:
     """The inverse of `write_bundle`, except that tuples come back as lists."""
-    try:
-        data, attributes = read_array(path)
-    except FileNotFoundError:
-        raise damaged(path.parent, f"{path.name} is missing") from None
+    data, attributes = read_array(path, verify=verify)
 
     def decode(entry: dict[str, Any]) -> Any:
         if _MARK not in entry:
@@ -59,4 +57,7 @@ def read_bundle(path: Path) -> Any:
         array = np.frombuffer(data, np.dtype(dtype).newbyteorder("<"), math.prod(shape), offset).astype(dtype)
         return array.reshape(shape) if shape else array.item()
 
-    return json.loads(data[attributes["json"] :].tobytes(), object_hook=decode)
+    try:
+        return json.loads(data[attributes["json"] :].tobytes(), object_hook=decode)
+    except (ValueError, KeyError, TypeError) as error:
+        raise Damaged(path, describe(error)) from error

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from dkernel.errors import InputError, suggest
-from dkernel.store.arrays import decode_json
-from dkernel.store.covariates import LONGEST_BRIDGE, onto_grid
+from dkernel.store.arrays import decode_json, read_array
+from dkernel.store.covariates.resampling import LONGEST_BRIDGE, onto_grid
 from dkernel.store.manifest import TILE_DAYS, TILE_METERS, Manifest
-from dkernel.store.tiles import LoadSlice, read_current
+from dkernel.store.tiles import LoadSlice
 from dkernel.timegrid import DAY, Grid
 
 
@@ -45,10 +45,10 @@ class Store:
 
     @cached_property
     def meters(self) -> list[str]:
-        """The meter ids, in the order in which they were first seen. A meter keeps its row for ever."""
+        """The meter ids, in the order in which they were first seen. Only `remove` moves one to another row."""
         if self.manifest.meters is None:
             return []
-        return decode_json(read_current(self.path, self.manifest.meters, lambda newer: newer.meters))
+        return decode_json(read_array(self.path / self.manifest.meters)[0])
 
     @cached_property
     def rows(self) -> dict[str, int]:
@@ -60,7 +60,7 @@ class Store:
         """Text attributes by meter id, including those of meters that have no readings yet."""
         if self.manifest.attributes is None:
             return pd.DataFrame(index=pd.Index([], dtype=object))
-        table = decode_json(read_current(self.path, self.manifest.attributes, lambda newer: newer.attributes))
+        table = decode_json(read_array(self.path / self.manifest.attributes)[0])
         return pd.DataFrame(table["columns"], index=pd.Index(table["meters"], dtype=object), dtype=object)
 
     def slices(self, size: int) -> list[LoadSlice]:
@@ -114,7 +114,5 @@ class Store:
         if tile is None:
             return np.empty((2, 0))
         if tile not in self._observations:
-            self._observations[tile] = read_current(
-                self.path, tile, lambda newer: newer.covariates[name].tiles.get(str(period))
-            )
+            self._observations[tile] = read_array(self.path / tile)[0]
         return self._observations[tile]

@@ -1,28 +1,13 @@
-"""Reading the arrays that a manifest names."""
+"""Reading the tiles of loads that a manifest names."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from dkernel.store.arrays import damaged, read_array
-from dkernel.store.manifest import TILE_DAYS, TILE_METERS, Manifest
+from dkernel.store.arrays import read_array
+from dkernel.store.manifest import TILE_DAYS, TILE_METERS
 from dkernel.timegrid import Grid
-
-
-def read_current(
-    store: Path, name: str, successor: Callable[[Manifest], str | None], rows: slice = slice(None)
-) -> np.ndarray:
-    """The array `name`, or the one that an ingest has put in its place since the store was opened."""
-    while True:
-        try:
-            return read_array(store / name, rows)[0]
-        except FileNotFoundError:
-            newer = successor(Manifest.read(store))
-            if newer is None or (newer == name and not (store / name).exists()):
-                raise damaged(store, f"{name} is missing") from None
-            name = newer
 
 
 def tile_width(grid: Grid) -> int:
@@ -54,6 +39,5 @@ class LoadSlice:
         return replace(self, rows=rows)
 
     def _tile(self, period: int) -> np.ndarray:
-        block, row = divmod(self.rows.start, TILE_METERS)
-        key, rows = f"{block}.{period}", slice(row, row + len(self.rows))
-        return read_current(self.store, self.tiles[period], lambda newer: newer.tiles.get(key), rows)
+        row = self.rows.start % TILE_METERS
+        return read_array(self.store / self.tiles[period], slice(row, row + len(self.rows)))[0]

@@ -8,12 +8,13 @@ from typing import Any, Self
 from pydantic import TypeAdapter, ValidationError
 
 from dkernel.errors import InputError, suggest
-from dkernel.store.arrays import damaged, is_group, read_group, write_group
+from dkernel.store.arrays import Damaged, is_group, read_group, write_group
 from dkernel.store.atomic import clear_drafts, discard, duplicate
 from dkernel.timegrid import Grid
 
 FORMAT = "dkernel model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_CHECKED_FROM = 3
 _INDEX_FORMAT = "dkernel model index"
 
 
@@ -88,11 +89,13 @@ class Version:
     def open(cls, path: Path) -> Self:
         """Read the record of a complete folder."""
         if not is_group(path):
-            raise damaged(path, "its record is missing")
+            raise Damaged(path, "its record is missing")
         try:
-            return cls(path, _RECORD.validate_python(read_group(path, FORMAT, FORMAT_VERSION).get("record")))
+            return cls(
+                path, _RECORD.validate_python(read_group(path, FORMAT, FORMAT_VERSION, _CHECKED_FROM).get("record"))
+            )
         except ValidationError as error:
-            raise damaged(path, f"its record has no valid {error.errors()[0]['loc']}") from error
+            raise Damaged(path, f"its record has no valid {error.errors()[0]['loc']}") from error
 
     @property
     def name(self) -> str:
@@ -160,7 +163,7 @@ class Versions:
         return sorted((path.name for path in self.path.glob("v*") if re.fullmatch(r"v\d+", path.name)), key=_number)
 
     def _index(self) -> dict[str, Any]:
-        return read_group(self.path, _INDEX_FORMAT, FORMAT_VERSION) if is_group(self.path) else {}
+        return read_group(self.path, _INDEX_FORMAT, FORMAT_VERSION, _CHECKED_FROM) if is_group(self.path) else {}
 
     def _write_index(self, current: str, newest: str) -> None:
         index = {"format": _INDEX_FORMAT, "format_version": FORMAT_VERSION, "current": current, "newest": newest}

@@ -1,24 +1,24 @@
 """Changing a store: new tiles are written beside the old, and one manifest swap publishes them all."""
 
-from collections.abc import Iterator, KeysView, Sequence
+from collections.abc import Container, Iterator, KeysView, Mapping, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from copy import deepcopy
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from dkernel.errors import InputError
-from dkernel.store.arrays import digest, encode_json, is_group, read_array, write_array, write_group
-from dkernel.store.atomic import clear_drafts, discard, is_draft
-from dkernel.store.lock import is_lock, locked
-from dkernel.store.manifest import CHUNK_METERS, TILE_DAYS, TILE_METERS, Covariate, Manifest
+from dkernel.store.arrays import Damaged, digest, encode_json, is_group, read_array, write_array, write_group
+from dkernel.store.atomic import discard
+from dkernel.store.covariates.writer import CovariateWriter
+from dkernel.store.history import Transaction, transaction
+from dkernel.store.manifest import CHUNK_METERS, TILE_METERS, Covariate
 from dkernel.store.reader import Store
-from dkernel.timegrid import DAY, Grid
+from dkernel.timegrid import Grid
 
-_FOLDERS = ("load", "covariates", "meters")
 _RESERVED_NAMES = ("load", "meter", "time")
 _HELD_BYTES = 2**28  # Changed tiles wait in memory, so that a file a meter does not rewrite each one 256 times.
 _WRITING_THREADS = 4
@@ -56,23 +56,25 @@ class Writer:
         The tick just after the loads of the last of those meters.
     """
 
-    def __init__(self, path: Path, manifest: Manifest, pool: Executor) -> None:
+    def __init__(self, path: Path, pending: Transaction, pool: Executor) -> None:
         self.path = path
-        self.manifest = manifest
+        self.pending = pending
+        self.manifest = pending.manifest
         self.changes = Changes()
-        self._rows = {meter: row for row, meter in enumerate(self._view().meters)}
-        self._n_known = len(self._rows)
+        self._rows = {meter: row for row, meter in enumerate(self.view().meters)}
+        self._n_known = self._n_stored = len(self._rows)
         self.given: dict[str, int] = {}
         self.span: tuple[int, int] | None = None
         self.latest_stop = 0
         self._changed: dict[str, np.ndarray] = {}
         self._writing: dict[str, Future[str]] = {}
         self._pool = pool
+        self._covariates = CovariateWriter(path, self.manifest, partial(self.put, "covariates"), self.changes.count)
 
     @property
     def grid(self) -> Grid:
         """The grid of the loads."""
-        return self._view().grid
+        return self.view().grid
 
     def set_grid(self, grid: Grid) -> None:
         """Fix the grid of a store that has no loads yet."""
@@ -94,13 +96,16 @@ class Writer:
         """The ids that the store did not have."""
         return [meter for meter, row in self.given.items() if row >= self._n_known]
 
-    def add_rows(self, rows: np.ndarray, period: int, values: np.ndarray) -> int:
-        """Lay `values`, of shape (rows, tile width), over a period and count them. NaN changes nothing."""
+    def add_rows(self, rows: np.ndarray, period: int, values: np.ndarray, *, only_gaps: bool = False) -> int:
+        """Lay `values`, of shape (rows, tile width), over a period and count them.
+
+        NaN changes nothing. With `only_gaps`, as for estimates, no stored reading is replaced.
+        """
         blocks, count = rows // TILE_METERS, 0
         self._note_span(rows, period * values.shape[1], values)
         for block in np.unique(blocks).tolist():
             chosen = slice(None) if blocks[0] == block and (blocks == block).all() else blocks == block
-            count += self._overlay(f"{block}.{period}", rows[chosen] % TILE_METERS, period, values[chosen])
+            count += self._overlay(f"{block}.{period}", rows[chosen] % TILE_METERS, period, values[chosen], only_gaps)
         if sum(tile.nbytes for tile in self._changed.values()) > _HELD_BYTES:
             self._send(list(self._changed))
         return count
@@ -109,8 +114,10 @@ class Writer:
         """Write whatever is held in memory, and name it in the manifest."""
         self._send(list(self._changed))
         self._await(list(self._writing))
-        if len(self._rows) > len(self._view().meters):
-            self.manifest.meters = self._put("meters", "ids", encode_json(list(self._rows)))
+        self._covariates.flush()
+        if len(self._rows) > self._n_stored:
+            self._n_stored = len(self._rows)
+            self.manifest.meters = self.put("meters", "ids", encode_json(list(self._rows)))
 
     def _note_span(self, rows: np.ndarray, first: int, values: np.ndarray) -> None:
         if len(ticks := first + np.flatnonzero(~np.isnan(np.fmax.reduce(values, axis=0)))):
@@ -119,7 +126,7 @@ class Writer:
         if rows[-1] == next(reversed(self.given.values()), None) and len(own := np.flatnonzero(~np.isnan(values[-1]))):
             self.latest_stop = max(self.latest_stop, first + int(own[-1]) + 1)
 
-    def _overlay(self, key: str, rows: np.ndarray, period: int, values: np.ndarray) -> int:
+    def _overlay(self, key: str, rows: np.ndarray, period: int, values: np.ndarray, only_gaps: bool) -> int:
         given, manifest = ~np.isnan(values), self.manifest
         if not (count := int(np.count_nonzero(given))):
             return 0
@@ -134,7 +141,9 @@ class Writer:
             tile = values[:0] if tile is None else tile
             if (missing := rows.max() + 1 - len(tile)) > 0:
                 tile = np.vstack([tile, np.full((missing, tile.shape[1]), np.nan)])
-            if not self.changes.count(old := tile[rows], values):
+            old = tile[rows]
+            values = np.where(given & ~np.isnan(old), old, values) if only_gaps else values
+            if not self.changes.count(old, values):
                 return count
             tile[rows] = np.where(given, values, old)
         first, last = (period * tile.shape[1] + np.flatnonzero(given.any(axis=0))[[0, -1]]).tolist()
@@ -150,92 +159,90 @@ class Writer:
         if keys and not is_group(self.path / "load"):
             write_group(self.path / "load")
         for key in keys:
-            self._writing[key] = self._pool.submit(self._put, "load", key, self._changed.pop(key), CHUNK_METERS)
+            self._writing[key] = self._pool.submit(self.put, "load", key, self._changed.pop(key), CHUNK_METERS)
             self._await(list(self._writing)[: -4 * _WRITING_THREADS])
 
     def _await(self, keys: Sequence[str]) -> None:
         for key in keys:
             self.manifest.tiles[key] = self._writing.pop(key).result()
 
-    def add_covariate(self, name: str, times: np.ndarray, values: np.ndarray, step: int, fill: str | None) -> None:
-        """Set finite observations at distinct `times`, in seconds. `step` counts for a new covariate."""
-        self._check_name(name, "covariate", taken=self._view().attributes.columns)
+    def add_covariate(
+        self,
+        name: str,
+        times: np.ndarray,
+        values: np.ndarray,
+        step: int,
+        fill: str | None,
+        *,
+        site: str | None = None,
+        issued: np.ndarray | None = None,
+    ) -> None:
+        """Set finite values at `times`, in seconds: observations, or forecasts that were `issued` at those seconds.
+
+        `step` counts for a new covariate.
+        """
+        if name not in self.manifest.covariates:
+            self.check_name(name, "covariate", taken=self.view().attributes.columns)
         covariate = self.manifest.covariates.setdefault(name, Covariate(step))
         covariate.fill = fill or covariate.fill
-        periods = times // (TILE_DAYS * DAY)
-        for period in np.unique(periods).tolist():
-            old_times, old_values = self._view().observations(name, period)
-            given = periods == period
-            union = np.union1d(old_times, times[given])
-            old, new = np.full((2, len(union)), np.nan)
-            old[np.searchsorted(union, old_times)] = old_values
-            new[np.searchsorted(union, times[given])] = values[given]
-            if self.changes.count(old, new):
-                merged = np.stack([union, np.where(np.isnan(new), old, new)])
-                covariate.tiles[str(period)] = self._put("covariates", str(period), merged)
+        rows = [times, values] if issued is None else [np.broadcast_to(issued, times.shape), times, values]
+        self._covariates.add(name, np.array(rows, np.float64), site)
+
+    def place_sites(self, places: Mapping[str, tuple[float, float]]) -> None:
+        """Set the latitude and the longitude of some sites."""
+        self.manifest.places |= {site: list(map(float, place)) for site, place in places.items()}
 
     def add_attributes(self, table: pd.DataFrame) -> None:
         """Set text attributes, indexed by meter id. An empty cell changes nothing."""
         for name in table.columns:
-            self._check_name(name, "meter attribute", taken=self.manifest.covariates)
-        old, new = self._view().attributes.align(table.astype(object))
+            self.check_name(name, "meter attribute", taken=self.manifest.covariates)
+        old, new = self.view().attributes.align(table.astype(object))
         if self.changes.count(old.fillna(np.nan).to_numpy(object), new.fillna(np.nan).to_numpy(object)):
-            merged = new.astype(object).where(new.notna(), old)
-            columns = {name: [None if pd.isna(v) else v for v in merged[name]] for name in merged}
-            content = {"meters": merged.index.tolist(), "columns": columns}
-            self.manifest.attributes = self._put("meters", "attributes", encode_json(content))
+            self.set_attributes(new.astype(object).where(new.notna(), old))
 
-    def _view(self) -> Store:
+    def set_attributes(self, table: pd.DataFrame) -> None:
+        """Replace all of the attributes."""
+        columns = {name: [None if pd.isna(v) else v for v in table[name]] for name in table}
+        content = encode_json({"meters": table.index.tolist(), "columns": columns})
+        self.manifest.attributes = self.put("meters", "attributes", content) if table.size else None
+
+    def view(self) -> Store:
+        """The store with the changes that have been flushed."""
         return Store(self.path, self.manifest)
 
-    def _put(self, folder: str, label: str, values: np.ndarray, rows: int | None = None) -> str:
+    def put(self, folder: str, label: str, values: np.ndarray, rows: int | None = None) -> str:
+        """Store an array under a name for its content, and return that."""
         if not is_group(self.path / folder):
             write_group(self.path / folder)
         name = f"{folder}/{label}.{digest(values)}"
-        write_array(self.path / name, values, rows=rows)
+        if not _is_whole(self.path / name):
+            discard(self.path / name)
+            write_array(self.path / name, values, rows=rows)
         return name
 
     @staticmethod
-    def _check_name(name: str, role: str, taken: Sequence[str] | dict[str, Covariate]) -> None:
+    def check_name(name: str, role: str, taken: Container[str]) -> None:
+        """Refuse a name that `open_store` could not give to a covariate or an attribute."""
         if name in _RESERVED_NAMES or name in taken:
             raise InputError(f"A {role} cannot be called {name!r}: the store uses that name. Rename the column.")
 
 
 @contextmanager
-def updating(path: Path) -> Iterator[Writer]:
-    """Change the store at `path`, creating it if need be: all of the changes, or none."""
-    is_new, had_folder = not is_group(path), path.exists()
-    if is_new and had_folder and (path.is_file() or not all(is_lock(p) or is_draft(p) for p in path.iterdir())):
-        raise InputError(f"{path} exists and is not a dkernel store. Give --store a new or an empty folder.")
+def updating(path: Path, command: str = "ingest", subject: str = "", *, dry_run: bool = False) -> Iterator[Writer]:
+    """Change the store at `path`, creating it if need be: all of the changes, or none.
+
+    The log shows the `command` and its `subject`, such as the files' names. A dry run publishes nothing.
+    """
+    with transaction(path, command, dry_run=dry_run) as pending, ThreadPoolExecutor(_WRITING_THREADS) as pool:
+        yield (writer := Writer(path, pending, pool))
+        writer.flush()
+        tally = f"{writer.changes.added:,} added, {writer.changes.corrected:,} corrected"
+        pending.summary = pending.summary or ": ".join(filter(None, [subject, tally]))
+
+
+def _is_whole(array: Path) -> bool:
+    """The history may hold this content already. If that copy is damaged, writing it again is the cure."""
     try:
-        with locked(path, "ingest"):
-            if is_new := not is_group(path):
-                Manifest().write(path)  # From here on, a killed run leaves a valid, empty store.
-            before = Manifest.read(path)
-            try:
-                with ThreadPoolExecutor(_WRITING_THREADS) as pool:
-                    writer = Writer(path, deepcopy(before), pool)
-                    yield writer
-                    writer.flush()
-                if writer.manifest != before:
-                    writer.manifest.write(path)
-            finally:
-                _sweep(path, remove_if_empty=is_new)
-    finally:
-        if not had_folder:
-            with suppress(OSError):
-                path.rmdir()
-
-
-def _sweep(path: Path, remove_if_empty: bool) -> None:
-    """Delete the arrays that the published manifest does not name."""
-    in_use = Manifest.read(path).arrays()
-    for folder in (path / name for name in _FOLDERS if (path / name).is_dir()):
-        clear_drafts(folder)
-        for array in folder.iterdir():
-            if f"{folder.name}/{array.name}" not in in_use and array.is_dir():
-                discard(array)
-    clear_drafts(path)
-    if remove_if_empty and not in_use:
-        for name in (*_FOLDERS, "zarr.json"):
-            discard(path / name)
+        return array.exists() and read_array(array, verify=True) is not None
+    except Damaged:
+        return False

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 from dkernel import InputError, ingest, open_store
 from dkernel.store import writer
-from dkernel.store.covariates import onto_grid
+from dkernel.store.covariates.resampling import onto_grid
 from dkernel.store.manifest import Manifest
 from tests.helpers import make_store, snapshot
 
@@ -39,7 +39,9 @@ def test_adding_a_day_writes_one_tile_and_repeating_it_writes_nothing(tmp_path):
     before = snapshot(store)
     make_store(tmp_path, frame("2024-02-05", 1, ["a", "b"]))
     after = snapshot(store)
-    assert len({path.parent for path in after if after[path] != before.get(path)}) == 2  # and the manifest
+    assert (
+        len({path.parent for path in after if after[path] != before.get(path) and path.parts[0] != "history"}) == 2
+    )  # and the manifest
     make_store(tmp_path, frame("2024-02-05", 1, ["a", "b"]))
     assert snapshot(store) == after
 

@@ -138,7 +138,7 @@ def profiles(
         for path, content in outputs.items():
             write_tables(path, [pa.Table.from_pandas(content, preserve_index=False)], grid.timezone)
         if settings.attribute:
-            with updating(job.store) as writer:
+            with updating(job.store, "profiles") as writer:
                 writer.add_attributes(labels.to_frame(settings.attribute))
         comparison = _compare(job, others, runner) if backtest else None
     path, thresholds = copy or job.output / "profiles.parquet", (inputs.heating_below, inputs.cooling_above)
