@@ -16,6 +16,7 @@ import dkernel
 from benchmarks.common import scaled_fleet, seconds
 from dkernel.analysis.response.counterfactual import ONE_DAY, CrossFit, PastDays
 from dkernel.analysis.response.sampling import default_changes, in_range
+from dkernel.analysis.response.simulation import Simulator
 from dkernel.analysis.response.study import Experiment, draw
 from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.features.periodic_arx import Design, Inputs, filled, slot_means, typical_profile
@@ -59,7 +60,8 @@ def extraction(samples: int, repeats: int) -> None:
             rows = rng.choice(np.flatnonzero(in_range(values, change)), samples // len(question.changes))
             np.mean(peer.predict(X[rows] + np.float32(change) * direction) - before[rows])
 
-    ours, other = seconds(lambda: draw(question, model, rng), theirs, repeats=repeats)
+    arguments = model, question.variable, question.ages(model)
+    ours, other = seconds(lambda: draw(question, Simulator(*arguments), rng), theirs, repeats=repeats)
     print(f"Extraction, {samples:,} samples: {ours:.3f} s; scikit-learn {other:.3f} s; {other / ours:.1f}x (target 3)")
 
 

@@ -69,7 +69,9 @@ class Allocation(Cluster):
         with hub(self.shared_temp_directory, self.interface) as started:
             supplier = _Step(started, self._srun(started, nodes, cpus)) if nodes else self._pool(started)
             with supplier.open():
-                yield Runner(started.client, patience=self.patience, supplier=supplier)
+                yield Runner(
+                    started.client, patience=self.patience, supplier=supplier, asked=(nodes or self.nodes) * cpus
+                )
 
     def _srun(self, started: Hub, nodes: int, cpus: int) -> list[str]:
         """The command that starts workers on every node. Those of one node may die without the rest."""

@@ -100,7 +100,7 @@ class JobQueue(Cluster):
             if self.lifetime:
                 pool.relief = self.lifetime[0]
             with pool.open():
-                yield Runner(started.client, patience=self.patience, supplier=pool)
+                yield Runner(started.client, patience=self.patience, supplier=pool, asked=pool.most * pool.workers_each)
 
     def _option(self, name: str) -> Any:
         """An option from the file, or else from the site's Dask configuration."""

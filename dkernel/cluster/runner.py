@@ -46,6 +46,12 @@ class Runner:
     progress: Progress | None = None
     patience: int = 600
     supplier: Supplier | None = None
+    asked: int = 0
+
+    @property
+    def workers(self) -> int:
+        """How many tasks can run at once, when all the workers that were `asked` for have come."""
+        return max(self.asked, sum(self.client.nthreads().values())) if self.client else 1
 
     def run(
         self, stage: str, task: Callable[[T], R], items: Sequence[T], *, culprits: Callable[[], int] = int

@@ -104,16 +104,14 @@ def fit_series(
     name, state = next(iter(shared.items()), (None, None))
     try:
         with np.errstate(over="raise"):
-            if previous is not None and previous.state is not None:
-                transform = Transform(**previous.transform)
-                series = transform.forward(load)
-                fit = kind.refit(Fit(previous.state, previous.tuned, previous.search), series, plan, rng, state)
+            transform, earlier = _starting_point(kind, load, previous)
+            series = transform.forward(load)
+            if parts:
+                fit = kind.join(parts, series, plan, earlier)
+            elif earlier:
+                fit = kind.refit(earlier, series, plan, rng, state)
             else:
-                transform = Transform.of(kind.transform, load)
-                series = transform.forward(load)
-                # Parts are fitted on the readings as they are.
-                is_split = parts and transform == Transform()
-                fit = kind.join(parts, series, plan) if is_split else kind.fit(series, plan, rng, state)
+                fit = kind.fit(series, plan, rng, state)
     except TooFewReadings:
         return replace(model, status="short")
     except Exception as error:  # Whatever went wrong with this meter must not stop the rest.
@@ -127,6 +125,21 @@ def fit_series(
     return replace(
         model, status="fitted", weight=weight, shared=name, state=fit.state, tuned=fit.tuned, search=fit.search
     )
+
+
+def split_series(kind: Kind, load: np.ndarray, plan: Plan, previous: MeterModel | None = None) -> list[State]:
+    """The inputs of the `parts` that `fit_series` joins; none if the series is not to be fitted."""
+    if unfit_reason(load, plan):
+        return []
+    transform, earlier = _starting_point(kind, load, previous)
+    return kind.split(transform.forward(load), plan, earlier)
+
+
+def _starting_point(kind: Kind, load: np.ndarray, previous: MeterModel | None) -> tuple[Transform, Fit | None]:
+    """The scale to fit on, and the fit to bring up to date if there is one."""
+    if previous is None or previous.state is None:
+        return Transform.of(kind.transform, load), None
+    return Transform(**previous.transform), Fit(previous.state, previous.tuned, previous.search)
 
 
 def _calibrate(

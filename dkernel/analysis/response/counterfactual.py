@@ -1,11 +1,12 @@
 """Forecasts of past days under a changed covariate, each by a model that has not seen that day."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from dkernel.forecasting.fit_series import split_series
 from dkernel.forecasting.kinds.auto.hourly import predict_hourly, row_coefficients
 from dkernel.forecasting.kinds.base import Kind, Rng, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Rows, Scaling
@@ -98,20 +99,37 @@ class CrossFit:
     forecast: np.ndarray
 
     @classmethod
-    def of(cls, kind: Kind, load: np.ndarray, days: PastDays, rng: Rng) -> Self:
-        """Fit both halves. The second keeps the hyper-parameters that the first chose."""
+    def of(cls, kind: Kind, load: np.ndarray, days: PastDays, rng: Rng, parts: Sequence[State] = ()) -> Self:
+        """Fit both halves, the first from its fitted `parts` if given. The second keeps its hyper-parameters."""
         rows = Rows.of(load, days.plan, Scaling.of(load, days.plan))
         if len(np.unique(days.day[rows.index])) < FEWEST_DAYS:
             raise TooFewReadings
         transform = Transform.of(kind.transform, load)
         series = transform.forward(load)
-        first = kind.fit(series, days.trainings[0], rng)
+        first = kind.join(parts, series, days.trainings[0]) if parts else kind.fit(series, days.trainings[0], rng)
         states = [first.state, kind.fit(series, days.trainings[1], rng, None, first.tuned).state]
         forecast = transform.inverse(_predict(kind, states, series, days, days.halves))[rows.index]
         if (known := np.isfinite(forecast)).mean() < 0.5:
             raise ValueError("the model gives no forecast for most of the past days")
         observations = (column[known] for column in (rows.X, rows.y, rows.index, forecast))
         return cls(kind, transform, days, load, states, rows.names, *observations)
+
+    @staticmethod
+    def split(kind: Kind, load: np.ndarray, days: PastDays) -> list[State]:
+        """The inputs of the parts of the first half's fit. See `Kind.split`."""
+        return split_series(kind, load, days.trainings[0])
+
+    @classmethod
+    def from_state(cls, kind: Kind, days: PastDays, state: State) -> Self:
+        """The inverse of `state`."""
+        fields: State = state | {"transform": Transform(**state["transform"])}
+        return cls(kind=kind, days=days, **fields)
+
+    @property
+    def state(self) -> State:
+        """All but `kind` and `days`, as plain data."""
+        fields = {name: value for name, value in vars(self).items() if name not in ("kind", "days")}
+        return fields | {"transform": vars(self.transform)}
 
     @property
     def target(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The response of one series: a model, its sampled moves and their correction, put together."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dkernel.analysis.response.counterfactual import CrossFit, PastDays, shifted
 from dkernel.analysis.response.effects import Columns
 from dkernel.analysis.response.normalising import normalised_load
 from dkernel.analysis.response.sampling import Sample, levels_of, onto_levels, sample_events, sample_rows
+from dkernel.analysis.response.simulation import Query, Recorder, Replay, Simulator
 from dkernel.errors import describe
 from dkernel.forecasting.fit_series import unfit_reason
 from dkernel.forecasting.kinds.base import Kind, Rng, TooFewReadings
@@ -39,6 +41,10 @@ class Experiment:
     normalise: bool = False
     bounds: tuple[float, float] = (-np.inf, np.inf)
 
+    def ages(self, model: CrossFit) -> np.ndarray:
+        """For each observation, the steps since its change began."""
+        return model.lead % self.duration
+
 
 @dataclass(frozen=True)
 class SeriesResponse:
@@ -59,33 +65,50 @@ def study(
     rng: Rng,
     ahead: Plan | None = None,
     wanted: np.ndarray | None = None,
+    answered: tuple[CrossFit, Iterable[np.ndarray]] | None = None,
 ) -> SeriesResponse:
     """Estimate the response of one series over a day-ahead training plan, or say why not.
 
     A forecasting plan `ahead` adds the flexibility, and a `wanted` change at each of its rows the signal.
+    A study that was split gives its model with the answers to `list_queries`, and `rng` as the fit left it.
     """
     if unfit := unfit_reason(load, plan):
         return SeriesResponse(unfit)
     try:
         with np.errstate(over="raise"):
-            model = CrossFit.of(experiment.kind, load, plan.derived(PastDays, experiment.origin), rng)
-            return _estimate(experiment, model, rng, ahead, wanted)
+            model = (
+                answered[0]
+                if answered
+                else CrossFit.of(experiment.kind, load, plan.derived(PastDays, experiment.origin), rng)
+            )
+            arguments = model, experiment.variable, experiment.ages(model)
+            simulate = Replay(*arguments, answered[1]) if answered else Simulator(*arguments)
+            return _estimate(experiment, simulate, rng, ahead, wanted)
     except TooFewReadings:
         return SeriesResponse("short")
     except Exception as error:  # Whatever went wrong with this series must not stop the rest.
         return SeriesResponse("failed", describe(error))
 
 
-def draw(experiment: Experiment, model: CrossFit, rng: Rng) -> list[Sample]:
-    """The Monte Carlo samples of each change. Events of the experiment's duration tile each day."""
-    plan, name = model.days.plan, experiment.variable
-    values, age = plan.covariates[name][model.target], _age(experiment, plan)
-    events, levels = np.cumsum(age == 0) - 1, levels_of(plan.covariates[name])
+def list_queries(experiment: Experiment, model: CrossFit, rng: Rng) -> list[Query]:
+    """All that `study` would ask of `model`, from `rng` as the fit left it."""
+    recorder = Recorder(model, experiment.variable, experiment.ages(model))
+    _estimate(replace(experiment, normalise=False), recorder, rng, None, None)
+    return recorder.queries
 
-    if move := model.row_moves(name, age[model.index]):
+
+def draw(experiment: Experiment, simulate: Simulator, rng: Rng) -> list[Sample]:
+    """The Monte Carlo samples of each change. Events of the experiment's duration tile each day."""
+    model, name = simulate.model, experiment.variable
+    plan = model.days.plan
+    values, levels = plan.covariates[name][model.target], levels_of(plan.covariates[name])
+    events = np.cumsum((plan.target - plan.origin) % experiment.duration == 0) - 1
+
+    if simulate.has_row_moves:
 
         def move_rows(rows: np.ndarray, change: float) -> np.ndarray:
-            return move(rows, onto_levels(values[rows], np.full(len(rows), change), levels, rng.random(len(rows))))
+            changes = onto_levels(values[rows], np.full(len(rows), change), levels, rng.random(len(rows)))
+            return simulate({"rows": rows, "changes": changes})
 
         return sample_rows(move_rows, values, experiment.changes, experiment.samples, rng)
 
@@ -93,18 +116,15 @@ def draw(experiment: Experiment, model: CrossFit, rng: Rng) -> list[Sample]:
         shift, by_row = np.zeros(len(plan.clock)), np.append(changes, 0)[np.minimum(events, len(changes))]
         draws = rng.random(events[-1] + 1)[events]
         shift[plan.target] = onto_levels(plan.covariates[name][plan.target], by_row, levels, draws)
-        return model.moves(name, shift)
+        return simulate({"shift": shift})
 
     return sample_events(move_events, values, events[model.index], experiment.changes, experiment.samples, rng)
 
 
-def _age(experiment: Experiment, plan: Plan) -> np.ndarray:
-    return (plan.target - plan.origin) % experiment.duration
-
-
 def _estimate(
-    experiment: Experiment, model: CrossFit, rng: Rng, ahead: Plan | None, wanted: np.ndarray | None
+    experiment: Experiment, simulate: Simulator, rng: Rng, ahead: Plan | None, wanted: np.ndarray | None
 ) -> SeriesResponse:
+    model = simulate.model
     plan, name, target, lead = model.days.plan, experiment.variable, model.target, model.lead
     clock, series = plan.clock, plan.covariates[name]
     terms = Terms.of(series, clock.grid.slots)
@@ -116,10 +136,12 @@ def _estimate(
         clock.profile_cells[target],
         model.days.day[model.index],
     )
-    samples, age = draw(experiment, model, rng), _age(experiment, plan)[model.index]
+    samples, age = draw(experiment, simulate, rng), simulate.age
     curve, detectable = effects.curve(samples, experiment.changes, series[target], age, terms, correction)
     event = np.nanstd(series) * (np.arange(clock.grid.slots) < experiment.duration)
-    leads = effects.by_lead(lambda shift: model.moves(name, shift), series, target, lead, event, terms, correction, rng)
+    leads = effects.by_lead(
+        lambda shift: simulate({"shift": shift}), series, target, lead, event, terms, correction, rng
+    )
     hours = np.arange(1, len(event) + 1) * 24 / len(event)
     tables = {"effects": {"change": experiment.changes} | curve, "leads": {"hours": hours, "change": event} | leads}
     if experiment.normalise:

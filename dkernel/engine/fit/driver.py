@@ -1,17 +1,28 @@
 """Fitting a fleet into a model version. `train` publishes the result, and `backtest` only uses it."""
 
 from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dkernel.cluster.runner import Runner
 from dkernel.engine.crash_guard import CrashGuard
 from dkernel.engine.fit.nightly import Retraining
-from dkernel.engine.fit.tasks import FitStage, fit_groups, fit_meters, fit_part, fit_samples, sample_meters
+from dkernel.engine.fit.parts import fit_part
+from dkernel.engine.fit.tasks import (
+    FitStage,
+    fit_groups,
+    fit_meters,
+    fit_samples,
+    sample_meters,
+    split_groups,
+    split_meters,
+)
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.groups import GroupSums
 from dkernel.engine.runs import package_versions
@@ -23,8 +34,6 @@ from dkernel.store.bundle import read_bundle
 from dkernel.store.manifest import CHUNK_METERS
 from dkernel.store.versions import GlobalModel, Meters, Record, Version
 
-_MOST_PART_TASKS = 2000  # With more, the batches fill a cluster by themselves.
-
 
 def fit_fleet(
     fleet: Fleet, window: Window, work: Path, runner: Runner, retraining: Retraining | None = None
@@ -35,7 +44,13 @@ def fit_fleet(
     """
     job, meters = fleet.job, fleet.store.meters
     stage = FitStage(
-        kind=job.kind, window=window, seed=job.seed, work=work, guard=CrashGuard.new(work), retraining=retraining
+        kind=job.kind,
+        window=window,
+        seed=job.seed,
+        work=work,
+        guard=CrashGuard.new(work),
+        retraining=retraining,
+        n_parts=job.kind.n_parts(fleet.grid),
     )
     if retraining and retraining.shared:
         shared = retraining.shared
@@ -47,11 +62,8 @@ def fit_fleet(
         shared = GlobalModel(name, window.stop, len(meters))
     size = fleet.batch_size(len(meters), light=bool(retraining and retraining.shared))
     batches = fleet.batches(size)
-    # Parts are searches, on the readings as they are.
-    n_parts = stage.kind.n_parts(fleet.grid) if stage.kind.transform == "none" and not retraining else 1
-    n_parts = n_parts if n_parts > 1 and len(batches) * n_parts <= _MOST_PART_TASKS else 0
-    stage.run(runner, "fit parts", fit_part, [(batch, part) for batch in batches for part in range(n_parts)])
-    stage.run(runner, "fit meters", fit_meters, batches, shared.name, n_parts)
+    meter_stage = _fit_parts(stage, runner, "", split_meters, batches, shared.name)
+    meter_stage.run(runner, "fit meters", fit_meters, batches, shared.name)
 
     sums, statuses, failures = GroupSums(fleet.groups, len(meters)), Counter[str](), dict[str, str]()
     profiles, n_profiles = np.zeros((2, fleet.grid.slots)), 0
@@ -70,7 +82,8 @@ def fit_fleet(
         profiles, n_profiles = profiles + summary["profiles"], n_profiles + summary["n_profiles"]
 
     parts = sums.write_loads(work, fleet.batch_size(len(fleet.groups.names)), meters)
-    stage.run(runner, "fit groups", fit_groups, range(len(parts)))
+    group_stage = _fit_parts(stage, runner, "groups' ", split_groups, range(len(parts)))
+    group_stage.run(runner, "fit groups", fit_groups, range(len(parts)))
 
     record = Record(
         created=datetime.now(UTC).isoformat(timespec="seconds"),
@@ -97,6 +110,17 @@ def fit_fleet(
         screened=dict(screened),
     )
     return Version.seal(stage.model, record)
+
+
+def _fit_parts(
+    stage: FitStage, runner: Runner, whose: str, split: Callable[..., str], items: Sequence[Any], *arguments: Any
+) -> FitStage:
+    """Fit the parts of these items' series, if that is worth while. Returns the stage that finishes their fits."""
+    if not stage.is_worth_splitting(len(items)):
+        return stage
+    labels = stage.run(runner, f"split {whose}fits", split, items, *arguments)
+    stage.run(runner, f"fit {whose}parts", fit_part, stage.part_items(labels))
+    return replace(stage, is_split=True)
 
 
 def _fit_global_model(fleet: Fleet, stage: FitStage, runner: Runner) -> str | None:

@@ -4,7 +4,7 @@ The latest readings are held out. Tonight's candidate is fitted on those before 
 night's model was, so both are judged on readings that neither has seen, at the cost of one fit.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +15,7 @@ import numpy as np
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.model_io import unpack_models
 from dkernel.engine.window import Window
-from dkernel.forecasting.fit_series import MeterModel, fit_series, meter_hash, meter_rng
+from dkernel.forecasting.fit_series import MeterModel, fit_series, meter_hash, meter_rng, split_series
 from dkernel.forecasting.forecast_series import forecast_series
 from dkernel.forecasting.kinds.base import Kind, State
 from dkernel.forecasting.retraining import initial_rmse, is_clearly_worse, track_drift
@@ -55,6 +55,15 @@ class Retrained:
     outcome: str
     health: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
+
+
+@dataclass(frozen=True)
+class Review:
+    """What a series' previous model needs tonight, given its `errors` on the held-out readings. See `Retrained`."""
+
+    outcome: str
+    health: dict[str, Any]
+    errors: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -108,29 +117,57 @@ class Retraining:
         bundles = Version.open(self.previous).record.groups
         return self._read((f"groups-{number}" for number in {bundles[name] for name in rows if name in bundles}), rows)
 
-    def retrain(
-        self, kind: Kind, seed: int, name: str, load: np.ndarray, shared: dict[str, State], earlier: PreviousModel
-    ) -> Retrained:
-        """Tonight's model of a series, whose `load` covers the whole training window."""
+    def review(
+        self, kind: Kind, name: str, load: np.ndarray, shared: dict[str, State], earlier: PreviousModel
+    ) -> Review:
+        """Decide whether to refit or retune a series, whose `load` covers the whole training window."""
         old = earlier.model
         if old.stop > self.fitting.stop:  # It has seen more than a candidate may.
-            return Retrained(old, "unchanged", earlier.health)
+            return Review("unchanged", earlier.health, np.empty(0))
         known, health, is_drifting = earlier.shared | shared, earlier.health, False
         old_errors = self._errors(kind, old, load, known, self.trial)
         if len(old_errors) and self.stop > self.previous_stop:
             reference = health.get("usual") or initial_rmse(old, self._errors(kind, old, load, known, self.before))
             health, is_drifting = track_drift(old_errors, reference, health.get("nights", 0), self.settings.drift)
         is_due = self._has_turn(name) or old.shared != next(iter(shared), None)
-        outcome = "drifted" if is_drifting else "retuned" if is_due else "refitted"
-        seen, previous = load[: self.fitting.stop - self.fitting.first], old if outcome == "refitted" else None
-        new = fit_series(kind, seen, self.fitting.plan, meter_rng(seed, name), shared, previous=previous)
+        return Review("drifted" if is_drifting else "retuned" if is_due else "refitted", health, old_errors)
+
+    def split(self, kind: Kind, load: np.ndarray, old: MeterModel, review: Review) -> list[State]:
+        """The inputs of the `parts` that `retrain` joins."""
+        if review.outcome == "unchanged":
+            return []
+        seen, previous = self._candidate(load, old, review)
+        return split_series(kind, seen, self.fitting.plan, previous)
+
+    def retrain(
+        self,
+        kind: Kind,
+        seed: int,
+        name: str,
+        load: np.ndarray,
+        shared: dict[str, State],
+        earlier: PreviousModel,
+        review: Review | None = None,
+        parts: Sequence[State] = (),
+    ) -> Retrained:
+        """Tonight's model of a series. A fit that was split has had its `review`, and has its `parts`."""
+        old, review = earlier.model, review or self.review(kind, name, load, shared, earlier)
+        outcome, health = review.outcome, review.health
+        if outcome == "unchanged":
+            return Retrained(old, outcome, health)
+        seen, previous = self._candidate(load, old, review)
+        new = fit_series(kind, seen, self.fitting.plan, meter_rng(seed, name), shared, previous=previous, parts=parts)
         if new.status == "failed":
             return Retrained(old, "kept", health, new.error)
         if new.status != "fitted":
             return Retrained(new, "new")
-        if is_clearly_worse(self._errors(kind, new, load, shared, self.trial), old_errors, self.settings.gate):
+        if is_clearly_worse(self._errors(kind, new, load, shared, self.trial), review.errors, self.settings.gate):
             return Retrained(old, "kept", health)
         return Retrained(replace(new, search=new.search or old.search), outcome, health)
+
+    def _candidate(self, load: np.ndarray, old: MeterModel, review: Review) -> tuple[np.ndarray, MeterModel | None]:
+        """The readings that tonight's candidate may see, and the model that it starts from."""
+        return load[: self.fitting.stop - self.fitting.first], old if review.outcome == "refitted" else None
 
     def _read(self, bundles: Iterable[str], rows: dict[str, np.ndarray] | None = None) -> dict[str, PreviousModel]:
         found = {}

@@ -1,7 +1,7 @@
 """The tasks that fit the global model, meters and groups. Each writes its own bundle, or skips one that is there."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from dkernel.engine.crash_guard import GuardedStage
-from dkernel.engine.fit.nightly import PreviousModel, Retrained, Retraining
+from dkernel.engine.fit.nightly import PreviousModel, Retrained, Retraining, Review
+from dkernel.engine.fit.parts import SplitStage
 from dkernel.engine.fleet import Batch
 from dkernel.engine.model_io import read_shared
 from dkernel.engine.window import Window
-from dkernel.forecasting.fit_series import fit_global, fit_series, meter_rng, pooled_sample, unfit_reason
-from dkernel.forecasting.kinds.base import Kind, State
+from dkernel.forecasting.fit_series import fit_global, fit_series, meter_rng, pooled_sample, split_series
+from dkernel.forecasting.kinds.base import State
 from dkernel.forecasting.kinds.simple import Profile
 from dkernel.forecasting.reconciliation import contributions
 from dkernel.store.arrays import digest
@@ -27,14 +27,12 @@ _CRASHED = "Fitting it kept killing the worker, most likely by running out of me
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitStage(GuardedStage):
+class FitStage(SplitStage):
     """Settings for the tasks of one fit. Its bundles go to `work`, and the version's to `model`."""
 
-    kind: Kind
     window: Window
-    seed: int
-    work: Path
     retraining: Retraining | None
+    is_split: bool = False
 
     @property
     def model(self) -> Path:
@@ -47,6 +45,7 @@ class FitStage(GuardedStage):
         load: np.ndarray,
         shared: dict[str, State],
         earlier: PreviousModel | None,
+        review: Review | None = None,
         parts: Sequence[State] = (),
     ) -> Retrained:
         """One series' model: made afresh, or on a night from its `earlier` one."""
@@ -54,7 +53,7 @@ class FitStage(GuardedStage):
 
         def attempt() -> Retrained:
             if self.retraining and earlier:
-                return self.retraining.retrain(self.kind, self.seed, name, load, shared, earlier)
+                return self.retraining.retrain(self.kind, self.seed, name, load, shared, earlier, review, parts)
             model = fit_series(self.kind, load, plan, meter_rng(self.seed, name), shared, parts=parts)
             return Retrained(model, "new", error=model.error)
 
@@ -65,17 +64,44 @@ class FitStage(GuardedStage):
         model = fit_series(Profile(), load, plan, meter_rng(self.seed, name), {})
         return Retrained(replace(model, status="failed", error=_CRASHED, state=None, weight=0.0), "new", error=_CRASHED)
 
-    def early(self, meter: str, step: Callable[[], State | None], label: object = "") -> State | None:
-        """Skip a meter that gives trouble in an early stage: its own fit meets the same, and records it."""
+    def fit_all(
+        self,
+        label: str,
+        names: list[str],
+        loads: np.ndarray,
+        shared: dict[str, State],
+        earlier: dict[str, PreviousModel],
+    ) -> list[Retrained]:
+        """The models of one task's series, from their parts if the stage was `split`."""
+        reviews, parts = {}, {}
+        if self.is_split:
+            reviews = {name: Review(**fields) for name, fields in read_bundle(self.work / f"reviews-{label}")}
+            parts = self.read_parts(label)
+        return [
+            self.fit(name, load, shared, earlier.get(name), reviews.get(name), parts.get(name, ()))
+            for name, load in zip(names, loads, strict=True)
+        ]
 
-        def attempt() -> State | None:
-            try:
-                with np.errstate(over="raise"):
-                    return step()
-            except Exception:
-                return None
+    def split(
+        self,
+        label: str,
+        names: list[str],
+        loads: np.ndarray,
+        shared: dict[str, State],
+        earlier: dict[str, PreviousModel],
+    ) -> None:
+        """Write the inputs of the parts of one task's series, and on a night the reviews that they follow from."""
+        reviews = {}
 
-        return self.guard.run(meter, attempt, label)
+        def parts_of(name: str, load: np.ndarray) -> list[State]:
+            if not (self.retraining and name in earlier):
+                return split_series(self.kind, load, self.window.plan)
+            reviews[name] = self.retraining.review(self.kind, name, load, shared, earlier[name])
+            return self.retraining.split(self.kind, load, earlier[name].model, reviews[name])
+
+        series = zip(names, loads, strict=True)
+        self.write_parts(label, {name: self.early(name, partial(parts_of, name, load)) for name, load in series})
+        write_bundle(self.work / f"reviews-{label}", [[name, vars(review)] for name, review in reviews.items()])
 
     def write(self, target: Path, names: list[str], results: list[Retrained], **extra: Any) -> None:
         """Store the models in the version, which also gets any earlier shared state that they name."""
@@ -87,22 +113,16 @@ class FitStage(GuardedStage):
         write_bundle(target, {"models": models, "health": health, **extra})
 
 
-def fit_part(stage: FitStage, item: tuple[Batch, int]) -> None:
-    """One part of the split fit of each meter of a batch."""
-    batch, part = item
-    target = stage.work / f"part-{batch.number}-{part}"
-    if target.exists():
-        return
-    plan, states = stage.window.plan, {}
-    for row, (meter, load) in enumerate(zip(batch.ids, stage.window.read(batch.loads), strict=True)):
-        unfit = unfit_reason(load, plan)
-        step = partial(stage.kind.fit_part, part, load, plan, meter_rng(stage.seed, meter).spawn(part + 1)[part])
-        if not unfit and (state := stage.early(meter, step, part)) is not None:
-            states[str(row)] = state
-    write_bundle(target, states)
+def split_meters(stage: FitStage, shared_name: str | None, batch: Batch) -> str:
+    """Split the fits of a batch's meters, and return the label of their parts."""
+    label = f"meters-{batch.number}"
+    if not (stage.work / f"reviews-{label}").exists():
+        earlier = stage.retraining.meters(batch.loads.rows) if stage.retraining else {}
+        stage.split(label, batch.ids, stage.window.read(batch.loads), read_shared(stage.model, shared_name), earlier)
+    return label
 
 
-def fit_meters(stage: FitStage, shared_name: str | None, n_parts: int, batch: Batch) -> None:
+def fit_meters(stage: FitStage, shared_name: str | None, batch: Batch) -> None:
     """Write a batch's models, and a summary of them with the batch's share of its groups' series."""
     summary = stage.work / f"summary-{batch.number}"
     if summary.exists() and (stage.model / f"meters-{batch.number}").exists():
@@ -111,10 +131,7 @@ def fit_meters(stage: FitStage, shared_name: str | None, n_parts: int, batch: Ba
     plan, loads = stage.window.plan, stage.window.read(batch.loads, screened)
     shared = read_shared(stage.model, shared_name)
     earlier = stage.retraining.meters(batch.loads.rows) if stage.retraining else {}
-    by_part, results = [read_bundle(stage.work / f"part-{batch.number}-{part}") for part in range(n_parts)], []
-    for row, (meter, load) in enumerate(zip(batch.ids, loads, strict=True)):
-        parts = [states[str(row)] for states in by_part] if all(str(row) in states for states in by_part) else []
-        results.append(stage.fit(meter, load, shared, earlier.get(meter), parts))
+    results = stage.fit_all(f"meters-{batch.number}", batch.ids, loads, shared, earlier)
     stage.write(stage.model / f"meters-{batch.number}", batch.ids, results)
     models = [result.model for result in results]
     profiles = [model.profile for model in models if model.profile is not None]
@@ -131,17 +148,30 @@ def fit_meters(stage: FitStage, shared_name: str | None, n_parts: int, batch: Ba
     write_bundle(summary, content)
 
 
+def split_groups(stage: FitStage, number: int) -> str:
+    """Split the fits of some groups, and return the label of their parts."""
+    label = f"groups-{number}"
+    if not (stage.work / f"reviews-{label}").exists():
+        groups, earlier = _read_groups(stage, number)
+        stage.split(label, groups["names"], groups["loads"], {}, earlier)
+    return label
+
+
 def fit_groups(stage: FitStage, number: int) -> None:
     """Write the models of some groups, from the series that the driver has added up."""
     target = stage.model / f"groups-{number}"
     if target.exists():
         return
-    part = read_bundle(stage.work / f"group-loads-{number}")
-    members = dict(zip(part["names"], part["members"], strict=True))
-    rows = dict(zip(part["names"], part["rows"], strict=True))
-    earlier = stage.retraining.groups(rows) if stage.retraining else {}
-    results = [stage.fit(name, load, {}, earlier.get(name)) for name, load in zip(members, part["loads"], strict=True)]
-    stage.write(target, part["names"], results, members=members, rows=rows)
+    groups, earlier = _read_groups(stage, number)
+    results = stage.fit_all(target.name, groups["names"], groups["loads"], {}, earlier)
+    stage.write(target, groups["names"], results, members=groups["members"], rows=groups["rows"])
+
+
+def _read_groups(stage: FitStage, number: int) -> tuple[dict[str, Any], dict[str, PreviousModel]]:
+    """A bundle of groups' series, with its ``members`` and ``rows`` by name; and their earlier models."""
+    groups = read_bundle(stage.work / f"group-loads-{number}")
+    groups |= {key: dict(zip(groups["names"], groups[key], strict=True)) for key in ("members", "rows")}
+    return groups, stage.retraining.groups(groups["rows"]) if stage.retraining else {}
 
 
 def sample_meters(stage: FitStage, n_rows: int, item: tuple[Path, LoadSlice, dict[str, int]]) -> None:

@@ -127,12 +127,16 @@ class Kind(ABC):
         """Into how many tasks a fit can be split, so that a few series still fill a cluster."""
         return 1
 
-    def fit_part(self, part: int, load: np.ndarray, plan: Plan, rng: Rng) -> State:
-        """Tune and fit one of `n_parts`. Its `rng` is spawned from the one that `fit` would get."""
+    def split(self, load: np.ndarray, plan: Plan, previous: Fit | None = None) -> list[State]:
+        """The inputs of each of the `n_parts` of `fit`, or of `refit` from `previous`."""
         raise NotImplementedError
 
-    def join(self, parts: Sequence[State], load: np.ndarray, plan: Plan) -> Fit:
-        """The fit that `fit` would have made, from all of its parts."""
+    def fit_part(self, part: State, rng: Rng) -> State:
+        """Fit one part from `split`. Its `rng` is spawned from the one that `fit` would get."""
+        raise NotImplementedError
+
+    def join(self, parts: Sequence[State], load: np.ndarray, plan: Plan, previous: Fit | None = None) -> Fit:
+        """What `fit`, or `refit` from `previous`, would have made, from all of its fitted parts."""
         raise NotImplementedError
 
     def sample_sizes(self, n_meters: int, n_positions: int) -> tuple[int, int]:

@@ -1,8 +1,8 @@
 """`dkernel response`: how the load of every meter and group depends on one covariate."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice
 from os import PathLike
@@ -13,28 +13,28 @@ import pandas as pd
 import pyarrow as pa
 from distributed import Client
 
-from dkernel.analysis.response.study import Experiment, study
 from dkernel.cluster.runner import Progress, Runner
 from dkernel.engine.connect import ClusterFile, running
-from dkernel.engine.fleet import Batch, Fleet
+from dkernel.engine.crash_guard import CrashGuard
+from dkernel.engine.fit.parts import fit_part
+from dkernel.engine.fleet import Fleet
 from dkernel.engine.groups import GroupSums
 from dkernel.engine.readings.screen import log_screened
 from dkernel.engine.runs import scratch
 from dkernel.engine.tables import read_table, table_path, text_column, time_column, write_tables
-from dkernel.engine.window import Window, forecast_window, refuse_missing_covariates, training_window
+from dkernel.engine.window import forecast_window, refuse_missing_covariates, training_window
 from dkernel.errors import InputError
-from dkernel.forecasting.fit_series import fit_series, meter_rng
-from dkernel.forecasting.kinds.simple import Profile
-from dkernel.forecasting.reconciliation import contributions
-from dkernel.job.analysis import Response
 from dkernel.job.schema import JobLike, load_job
 from dkernel.store.atomic import discard, write_json
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.bundle import read_bundle
 from dkernel.timegrid import Span
 from dkernel.workflows.response.settings import day_ahead_job, experiment_for, steered_series
+from dkernel.workflows.response.tasks import Source, StudyStage, answer_queries, fit_models, split_fits, study_series
 
 _FURTHER_TABLES = ("leads", "flexibility", "signal", "normalised")
 _EFFECTS = ("effect", "low", "high", "spread")
+_SERIES_A_WORKER = 2  # With so many, whole studies keep the workers about evenly busy.
+_SHARES_A_WORKER = 8
 
 
 @dataclass(frozen=True)
@@ -65,20 +65,6 @@ class ResponseResult:
         if table is not None and table not in self.files:
             raise InputError(f"This run wrote no table {table!r}. It has {', '.join(self.files) or 'no others'}.")
         return read_table(self.path if table is None else self.files[table])
-
-
-@dataclass(frozen=True)
-class _Stage:
-    """Settings for the tasks."""
-
-    experiment: Experiment
-    settings: Response
-    past: Window
-    ahead: Window | None
-    steered: str | None
-    omitted: frozenset[int]
-    seed: int
-    work: Path
 
 
 def response(
@@ -117,7 +103,19 @@ def response(
         refuse_missing_covariates(fleet, ahead, screened=True)
     fleet.covariates.log_rejected(past.first, past.stop)
     with scratch(job.output) as work:
-        stage = _Stage(experiment, job.response, past, ahead, steered, fleet.lives.omitted, job.seed, work)
+        stage = StudyStage(
+            guard=CrashGuard.new(work),
+            kind=job.kind,
+            seed=job.seed,
+            work=work,
+            n_parts=job.kind.n_parts(grid),
+            experiment=experiment,
+            settings=job.response,
+            past=past,
+            ahead=ahead,
+            steered=steered,
+            omitted=fleet.lives.omitted,
+        )
         with running(client, cluster, workers, progress) as runner:
             parts = _run(fleet, stage, runner)
         series = _series(parts, fleet.groups.names)
@@ -141,50 +139,38 @@ def response(
     return ResponseResult(copy or default, experiment.variable, duration, series, files)
 
 
-def _run(fleet: Fleet, stage: _Stage, runner: Runner) -> list[Path]:
+def _run(fleet: Fleet, stage: StudyStage, runner: Runner) -> list[Path]:
     """Study the meters and then the groups. Returns the bundles of results."""
     meters, names = fleet.store.meters, fleet.groups.names
     batches = fleet.batches(fleet.batch_size(len(meters)))
-    results = runner.run("study meters", partial(_study_meters, stage), batches)
-    parts = [path for path, _ in results]
+    n_studied = len(meters) if stage.settings.level == "all" else 0
+    results = _study(stage, runner, "meters", [Source(batch.number, batch) for batch in batches], n_studied)
     log_screened(sum((screened for _, screened in results), Counter()))
     if names:
         sums = GroupSums(fleet.groups, len(meters))
         for batch in (batch for batch in batches if len(batch.groups)):
             sums.add(batch, **read_bundle(stage.work / f"shares-{batch.number}"))
         groups = sums.write_loads(stage.work, fleet.batch_size(len(names)), meters)
-        parts += runner.run("study groups", partial(_study_groups, stage), range(len(groups)))
-    return parts
+        results += _study(stage, runner, "groups", [Source(number) for number in range(len(groups))], len(names))
+    return [path for path, _ in results]
 
 
-def _study_meters(stage: _Stage, batch: Batch) -> tuple[Path, Counter[str]]:
-    screened = Counter[str]()
-    plan, loads = stage.past.plan, stage.past.read(batch.loads, screened)
-    if len(batch.groups):
-        models = [fit_series(Profile(), load, plan, np.random.default_rng(stage.seed), {}) for load in loads]
-        series = contributions(batch.members, loads, models, plan.clock)
-        shares = {"weights": np.array([model.weight for model in models]), "series": series}
-        write_bundle(stage.work / f"shares-{batch.number}", shares)
-    rows = enumerate(batch.loads.rows if stage.settings.level == "all" else ())
-    studied = [i for i, row in rows if row not in stage.omitted]
-    return _study(stage, f"meters-{batch.number}", [batch.ids[i] for i in studied], loads[studied]), screened
-
-
-def _study_groups(stage: _Stage, number: int) -> Path:
-    part = read_bundle(stage.work / f"group-loads-{number}")
-    return _study(stage, f"groups-{number}", part["names"], part["loads"])
-
-
-def _study(stage: _Stage, label: str, names: Sequence[str], loads: np.ndarray) -> Path:
-    ahead, results = None if stage.ahead is None else stage.ahead.plan, []
-    for name, load in zip(names, loads, strict=True):
-        wanted = None
-        if ahead is not None and name == stage.steered:
-            wanted = stage.settings.wanted_at(ahead.clock.slot[ahead.target] * ahead.clock.grid.step)
-        result = study(stage.experiment, load, stage.past.plan, meter_rng(stage.seed, name), ahead, wanted)
-        results.append(vars(result) | {"meter": name})
-    write_bundle(stage.work / label, results)
-    return stage.work / label
+def _study(
+    stage: StudyStage, runner: Runner, level: str, sources: list[Source], n_series: int
+) -> list[tuple[Path, Counter[str]]]:
+    """Study one level. If its series are too few to fill the cluster, split their fits and their Monte Carlo."""
+    counts: dict[str, int] = {}
+    workers = runner.workers
+    if workers > 1 and 0 < n_series < _SERIES_A_WORKER * workers:
+        stage = replace(stage, n_shares=-(-_SHARES_A_WORKER * workers // n_series))
+        if has_parts := stage.is_worth_splitting(len(sources)):
+            labels = stage.run(runner, f"split {level}' fits", split_fits, sources)
+            stage.run(runner, f"fit {level}' parts", fit_part, stage.part_items(labels))
+        for some in stage.run(runner, f"fit {level}", fit_models, sources, has_parts):
+            counts |= some
+        shares = [(name, share) for name, count in counts.items() for share in range(count)]
+        stage.run(runner, f"sample {level}", answer_queries, shares)
+    return runner.run(f"study {level}", partial(study_series, stage, counts), sources)
 
 
 def _series(parts: list[Path], groups: list[str]) -> pd.DataFrame:
@@ -196,7 +182,7 @@ def _series(parts: list[Path], groups: list[str]) -> pd.DataFrame:
     return table.set_index("meter")
 
 
-def _tables(stage: _Stage, parts: list[Path], name: str) -> Iterator[pa.Table]:
+def _tables(stage: StudyStage, parts: list[Path], name: str) -> Iterator[pa.Table]:
     """One output, a bundle at a time. A series that was not fitted has empty effects, and no rows elsewhere."""
     changes, grid = stage.experiment.changes, stage.past.store.grid
     blank = {"change": changes} | dict.fromkeys(_EFFECTS, np.full(len(changes), np.nan)) if name == "effects" else None

@@ -139,7 +139,7 @@ def test_each_slot_is_tuned_on_its_own_and_the_parts_join_to_the_whole(search):
     kind = Online(search=search, epsilon=0.02, C=(0.5, 4.0), population=2, generations=2, max_samples=40, validation=10)
     (past, future), load = plans(origins=np.arange(N_TRAIN, len(LOAD), 24)), LOAD[:N_TRAIN]
     whole = kind.fit(load, past, meter_rng(0, "a"))
-    parts = [kind.fit_part(part, load, past, meter_rng(0, "a").spawn(part + 1)[part]) for part in range(24)]
+    parts = list(map(kind.fit_part, kind.split(load, past), meter_rng(0, "a").spawn(24)))
     joined = kind.join(parts, load, past)
     assert (joined.tuned, joined.search) == (whole.tuned, whole.search)
     assert set(whole.tuned["epsilon"]) == {0.02} and len(set(whole.tuned["lengthscale"])) > 12

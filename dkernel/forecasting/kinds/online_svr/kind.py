@@ -78,17 +78,39 @@ class Online(Kind):
     def fit(
         self, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None, tuned: State | None = None
     ) -> Fit:
-        by_part = self._training_samples(load, plan, range(self.n_parts(plan.clock.grid)))
-        parts = [
-            self._fit_model(samples, child, {name: tuned[name][part] for name in PARAMETERS} if tuned else None)
-            for part, (samples, child) in enumerate(zip(by_part, rng.spawn(len(by_part)), strict=True))
-        ]
-        return self.join(parts, load, plan)
+        parts = self.split(load, plan)
+        if tuned:
+            for number, part in enumerate(parts):
+                part["parameters"] = {name: tuned[name][number] for name in PARAMETERS}
+        children = rng.spawn(len(parts))
+        return self.join([self.fit_part(part, child) for part, child in zip(parts, children, strict=True)], load, plan)
 
-    def fit_part(self, part: int, load: np.ndarray, plan: Plan, rng: Rng) -> State:
-        return self._fit_model(self._training_samples(load, plan, [part])[0], rng, None)
+    def refit(self, previous: Fit, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None) -> Fit:
+        return self.join([self.fit_part(part, rng) for part in self.split(load, plan, previous)], load, plan, previous)
 
-    def join(self, parts: Sequence[State], load: np.ndarray, plan: Plan) -> Fit:
+    def split(self, load: np.ndarray, plan: Plan, previous: Fit | None = None) -> list[State]:
+        if previous is None:
+            return [{"samples": samples} for samples in self._training_samples(load, plan)]
+        stop = int(plan.target.max()) + 1
+        models, by_part = self._catch_up(previous.state, load, plan, stop, stop)
+        return [{"model": vars(model), "samples": new} for model, new in zip(models, by_part, strict=True)]
+
+    def fit_part(self, part: State, rng: Rng) -> State:
+        kernel, samples = from_spec(self.kernel), Samples(*part["samples"])
+        if "model" in part:
+            none = samples.take(slice(0))
+            model, _ = Model(**part["model"]).advance(kernel, self.max_samples, samples, none.X, none.ticks)
+            return {"model": vars(model)}
+        parameters, table = part.get("parameters"), dict[str, list[Any]]()
+        if parameters is None:
+            search = partial(SEARCHES[self.search], population=self.population, generations=self.generations, rng=rng)
+            ranges = self.search_ranges
+            parameters, table = choose_parameters(kernel, self.max_samples, samples, self.validation, ranges, search)
+        return {"model": vars(Model.fit(kernel, self.max_samples, samples, **parameters)), "search": table}
+
+    def join(self, parts: Sequence[State], load: np.ndarray, plan: Plan, previous: Fit | None = None) -> Fit:
+        if previous is not None:
+            return Fit(previous.state | {"models": [part["model"] for part in parts]}, previous.tuned)
         scaling, models = self._scaling(load, plan), [part["model"] for part in parts]
         search = defaultdict[str, list[Any]](list)
         for slot, part in enumerate(parts):
@@ -101,14 +123,6 @@ class Online(Kind):
         usual = origins[plan.clock.slot[origins] == np.bincount(plan.clock.slot[origins]).argmax()][-1]
         state = {"scaling": vars(scaling), "origin": int(usual + plan.clock.first), "models": models}
         return Fit(state, {name: [model[name] for model in models] for name in PARAMETERS}, dict(search))
-
-    def refit(self, previous: Fit, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None) -> Fit:
-        stop = int(plan.target.max()) + 1
-        models, by_part = self._catch_up(previous.state, load, plan, stop, stop)
-        kernel, moved = from_spec(self.kernel), []
-        for model, new in zip(models, by_part, strict=True):
-            moved.append(vars(model.advance(kernel, self.max_samples, new, new.X[:0], new.ticks[:0])[0]))
-        return Fit(previous.state | {"models": moved}, previous.tuned)
 
     def predict(self, state: State, load: np.ndarray, plan: Plan, shared: State | None = None) -> np.ndarray:
         queries = self._vectors(load, plan, np.arange(len(plan)), Scaling(**state["scaling"]))
@@ -156,20 +170,13 @@ class Online(Kind):
         samples = Samples(np.nan_to_num(vectors.X, nan=0.5), y, target + plan.clock.first)
         return [samples.take(part) for part in np.split(np.arange(len(rows)), np.cumsum(list(map(len, by_part)))[:-1])]
 
-    def _training_samples(self, load: np.ndarray, plan: Plan, parts: Sequence[int]) -> list[Samples]:
+    def _training_samples(self, load: np.ndarray, plan: Plan) -> list[Samples]:
         usable, part_of = learnable(load, plan), self._parts(plan)
+        parts = range(self.n_parts(plan.clock.grid))
         if usable.sum() < _FEWEST_DAYS * plan.clock.grid.slots:
             raise TooFewReadings
         by_part = [np.flatnonzero(usable & (part_of == part))[-self.max_samples - self.validation :] for part in parts]
         return self._samples(load, plan, by_part, self._scaling(load, plan))
-
-    def _fit_model(self, samples: Samples, rng: Rng, parameters: dict[str, float] | None) -> State:
-        kernel, table = from_spec(self.kernel), dict[str, list[Any]]()
-        if parameters is None:
-            search = partial(SEARCHES[self.search], population=self.population, generations=self.generations, rng=rng)
-            ranges = self.search_ranges
-            parameters, table = choose_parameters(kernel, self.max_samples, samples, self.validation, ranges, search)
-        return {"model": vars(Model.fit(kernel, self.max_samples, samples, **parameters)), "search": table}
 
     def _catch_up(
         self, state: State, load: np.ndarray, plan: Plan, first: int, last: int
