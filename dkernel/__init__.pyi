@@ -27,6 +27,11 @@ from .workflows.report.command import report as report
 from .workflows.response.command import response as response
 from .workflows.rollback import rollback as rollback
 from .workflows.status import status as status
+from .workflows.store.history import log as log
+from .workflows.store.history import undo as undo
+from .workflows.store.remove import remove as remove
+from .workflows.store.rename import rename as rename
+from .workflows.store.verify import verify as verify
 from .workflows.submit import submit as submit
 from .workflows.train import train as train
 from .workflows.tune.command import tune as tune

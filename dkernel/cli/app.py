@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from dkernel import __version__
-from dkernel.cli import analysis, data, jobs, operations
+from dkernel.cli import analysis, data, jobs, operations, store
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -16,6 +16,11 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     data.ingest,
     data.inspect,
     data.export,
+    store.log,
+    store.undo,
+    store.remove,
+    store.rename,
+    store.verify,
     jobs.train,
     jobs.forecast,
     jobs.backtest,

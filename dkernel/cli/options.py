@@ -29,3 +29,4 @@ Origin = Annotated[
     str | None,
     Option(metavar="TIME", help="Such as 2024-03-01T06:00; local unless it has an offset. [default: end of readings]"),
 ]
+AsJson = Annotated[bool, Option("--json", help="Print all of it as JSON.")]

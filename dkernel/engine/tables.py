@@ -3,6 +3,7 @@
 import shutil
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -16,10 +17,12 @@ from dkernel.errors import InputError
 from dkernel.forecasting.blocks import Block
 from dkernel.forecasting.forecast_series import BY_MODEL, MODEL, SOURCES
 from dkernel.readers.cells import FORMULA
+from dkernel.store.arrays import Damaged
 from dkernel.store.atomic import draft
 from dkernel.timegrid import Grid
 
 _ROWS_AT_A_TIME = 250_000
+_ParquetWriter = partial(pyarrow.parquet.ParquetWriter, write_page_checksum=True)
 
 
 def table_path(path: str | PathLike[str]) -> Path:
@@ -41,7 +44,7 @@ def write_tables(target: Path, tables: Iterable[pa.Table], timezone: str) -> int
             for table in tables:
                 table = _for_csv(table, timezone) if is_csv else table
                 if writer is None:
-                    writer = (pyarrow.csv.CSVWriter if is_csv else pyarrow.parquet.ParquetWriter)(path, table.schema)
+                    writer = (pyarrow.csv.CSVWriter if is_csv else _ParquetWriter)(path, table.schema)
                 writer.write_table(table)
                 rows += len(table)
         finally:
@@ -114,10 +117,12 @@ def time_column(grid: Grid, ticks: np.ndarray) -> pa.Array:
 
 def _stream(path: Path, columns: list[str] | None = None) -> Iterator[pa.Table]:
     try:
-        with pyarrow.parquet.ParquetFile(path) as file:
+        with pyarrow.parquet.ParquetFile(path, page_checksum_verification=True) as file:
             yield from map(pa.table, file.iter_batches(_ROWS_AT_A_TIME, columns=columns))
-    except pyarrow.ArrowInvalid as error:
-        raise InputError(f"{path} is damaged ({error}). Delete it, or run the command that wrote it again.") from None
+    except (pyarrow.ArrowException, OSError, UnicodeError) as error:
+        if getattr(error, "errno", None) or isinstance(error, MemoryError):  # Arrow's own OSErrors have no number.
+            raise
+        raise Damaged(path, str(error).strip()) from None
 
 
 def _for_csv(table: pa.Table, timezone: str) -> pa.Table:

@@ -6,7 +6,7 @@ the change is kept, so undoing it writes no readings, and a run that is reading 
 
 import logging
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from dkernel.errors import InputError
-from dkernel.store.arrays import Damaged, is_group, read_array, read_group, write_group
+from dkernel.store.arrays import Damaged, is_group, read_group, write_group
 from dkernel.store.atomic import clear_drafts, discard, is_draft
 from dkernel.store.lock import check_held, is_lock, locked
 from dkernel.store.manifest import FORMAT_VERSION, HISTORY, Manifest
@@ -102,11 +102,11 @@ def read_changes(store: Path, manifest: Manifest) -> tuple[list[Change], Damaged
     return changes, None
 
 
-def take_back(store: Path, manifest: Manifest, to: int) -> Manifest:
-    """The manifest as it stood after the change `to`, checked to name only whole arrays."""
+def take_back(manifest: Manifest, changes: Iterable[Change]) -> Manifest:
+    """What the store held before its latest `changes`, which come latest first."""
     fields = asdict(manifest)
-    for number in range(manifest.change, to, -1):
-        for (*parents, key), *value in read_change(store, number).reverse:
+    for change in changes:
+        for (*parents, key), *value in deepcopy(change.reverse):
             table = fields
             for parent in parents:
                 table = table.setdefault(parent, {})
@@ -114,10 +114,7 @@ def take_back(store: Path, manifest: Manifest, to: int) -> Manifest:
                 table[key] = value[0]
             else:
                 table.pop(key, None)
-    earlier = Manifest.of(fields)
-    for name in earlier.arrays() - manifest.arrays():
-        read_array(store / name)
-    return earlier
+    return Manifest.of(fields)
 
 
 def restore_manifest(store: Path) -> Manifest:

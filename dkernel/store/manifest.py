@@ -136,3 +136,9 @@ class Manifest:
             name for covariate in self.covariates.values() for table in covariate.tables for name in table.values()
         )
         return {*self.tiles.values(), *covariates, *filter(None, (self.meters, self.attributes))}
+
+
+def split_key(key: str) -> tuple[int, int]:
+    """The block and the period of a tile. That of a covariate with no sites is in block −1."""
+    block, _, period = key.rpartition(".")
+    return int(block or -1), int(period)

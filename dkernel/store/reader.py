@@ -13,7 +13,7 @@ import pandas as pd
 from dkernel.errors import InputError, suggest
 from dkernel.store.arrays import decode_json, read_array
 from dkernel.store.covariates.resampling import LONGEST_BRIDGE, onto_grid
-from dkernel.store.manifest import TILE_DAYS, TILE_METERS, Manifest
+from dkernel.store.manifest import TILE_DAYS, TILE_METERS, Manifest, split_key
 from dkernel.store.tiles import LoadSlice
 from dkernel.timegrid import DAY, Grid
 
@@ -67,7 +67,7 @@ class Store:
         """All meters, in order, as slices of at most `size` that never cross a block of tiles."""
         tiles: dict[int, dict[int, str]] = defaultdict(dict)
         for key, name in self.manifest.tiles.items():
-            block, period = map(int, key.split("."))
+            block, period = split_key(key)
             tiles[block][period] = name
         slices = []
         for start in range(0, len(self.meters), TILE_METERS):

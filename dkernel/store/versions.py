@@ -1,5 +1,6 @@
 """Model versions: folders that never change, and a pointer to the current one."""
 
+import logging
 import re
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -11,6 +12,8 @@ from dkernel.errors import InputError, suggest
 from dkernel.store.arrays import Damaged, is_group, read_group, write_group
 from dkernel.store.atomic import clear_drafts, discard, duplicate
 from dkernel.timegrid import Grid
+
+logger = logging.getLogger(__name__)
 
 FORMAT = "dkernel model"
 FORMAT_VERSION = 3
@@ -114,7 +117,7 @@ class Versions:
         index = self._index()
         # A folder with a later number was left by a run that was killed just before it published.
         newest = _number(index["newest"]) if index else 0
-        return [name for name in self._folders() if _number(name) <= newest]
+        return [name for name in self.folders() if _number(name) <= newest]
 
     def open(self, name: str) -> Version:
         """The version `name`."""
@@ -129,6 +132,8 @@ class Versions:
     def current(self) -> Version:
         """The version that forecasts use."""
         if not (name := self.current_name()):
+            if self.folders()[1:]:  # A run that is killed as it publishes the first version leaves one folder.
+                raise Damaged(self.path / "zarr.json", "it is missing")
             raise InputError(f"There is no model in {self.path.parent} yet. Run `dkernel train` on the job first.")
         return Version.open(self.path / name)
 
@@ -138,19 +143,28 @@ class Versions:
         The folder itself stays, so a run that is killed here still has its work.
         """
         clear_drafts(self.path)
+        self.drop_damaged_index()
         if self._index():
-            for name in set(self._folders()).difference(self.names()):
+            for name in set(self.folders()).difference(self.names()):
                 discard(self.path / name)
-        elif self._folders() == ["v0001"]:
+        elif self.folders() == ["v0001"]:
             discard(self.path / "v0001")
-        target = self.path / f"v{max(map(_number, self._folders()), default=0) + 1:04d}"
+        target = self.path / f"v{max(map(_number, self.folders()), default=0) + 1:04d}"
         duplicate(version.path, target)
         self._write_index(target.name, target.name)
         return Version(target, version.record)
 
     def point_at(self, name: str) -> None:
         """Make the version `name` current."""
-        self._write_index(self.open(name).name, self.names()[-1])
+        self._write_index(name, (self.names() or self.folders())[-1])
+
+    def drop_damaged_index(self) -> None:
+        """Delete an index that cannot be read, so that `publish` or `point_at` can write a new one."""
+        try:
+            self._index()
+        except Damaged as error:
+            logger.warning("%s was damaged (%s), and is written again.", *error.args)
+            error.path.unlink()
 
     def prune(self, keep: int) -> list[str]:
         """Delete all but the current version and the newest `keep`, and return the names of those deleted."""
@@ -159,7 +173,8 @@ class Versions:
             discard(self.path / name)
         return old
 
-    def _folders(self) -> list[str]:
+    def folders(self) -> list[str]:
+        """The names of all folders of versions, published or not, oldest first."""
         return sorted((path.name for path in self.path.glob("v*") if re.fullmatch(r"v\d+", path.name)), key=_number)
 
     def _index(self) -> dict[str, Any]:

@@ -3,8 +3,9 @@
 from itertools import takewhile
 
 from dkernel.engine.runs import recorded
-from dkernel.errors import InputError
+from dkernel.errors import InputError, suggest
 from dkernel.job.schema import JobLike, load_job
+from dkernel.store.integrity import version_damage
 from dkernel.store.lock import locked
 from dkernel.store.versions import Versions
 
@@ -20,17 +21,27 @@ def rollback(job: JobLike, version: str | int | None = None) -> str:
     """
     output = load_job(job).output
     versions = Versions(output)
-    if versions.current_name() is None:
+    if not versions.folders():
         raise InputError(f"There is no model in {output} yet, so there is nothing to go back to.")
     with locked(output, "rollback"):
-        if version is None:
-            current = versions.current_name()
-            earlier = list(takewhile(lambda name: name != current, versions.names()))
-            if not earlier:
-                raise InputError(f"{current} is the oldest version that is kept, so there is nothing to go back to.")
-            version = earlier[-1]
-        number = str(version).removeprefix("v")
-        name = versions.open(f"v{int(number):04d}" if number.isdecimal() else str(version)).name
+        name = _previous(versions) if version is None else _named(versions, str(version))
+        for error, *_ in version_damage(versions.path / name):
+            raise InputError(f"Version {name} cannot be used. {error}")
         with recorded(output, "rollback"):
             versions.point_at(name)
+    return name
+
+
+def _previous(versions: Versions) -> str:
+    current = versions.current().name if versions.current_name() is None else versions.current_name()
+    if not (earlier := list(takewhile(lambda name: name != current, versions.names()))):
+        raise InputError(f"{current} is the oldest version that is kept, so there is nothing to go back to.")
+    return earlier[-1]
+
+
+def _named(versions: Versions, version: str) -> str:
+    versions.drop_damaged_index()
+    names, number = versions.names() or versions.folders(), version.removeprefix("v")
+    if (name := f"v{int(number):04d}" if number.isdecimal() else version) not in names:
+        raise InputError(f"There is no version {name!r} in {versions.path.parent}. {suggest(name, names)}")
     return name
