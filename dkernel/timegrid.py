@@ -89,6 +89,10 @@ class Grid:
             return np.where(times == 0, ticks, self.at_wall(self.wall(ticks) + span.seconds * times))
         return ticks + self.steps(span) * times
 
+    def before(self, ticks: Any, span: Span) -> np.ndarray:
+        """The ticks that lie `span` before these."""
+        return self.after(ticks, span, -1)
+
     def every(self, first: int, span: Span, stop: int) -> np.ndarray:
         """Ticks `span` apart, from `first` and before `stop`."""
         ticks = self.after(first, span, np.arange((stop - first + self.slots) // self.steps(span) + 1))

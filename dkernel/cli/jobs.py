@@ -111,6 +111,8 @@ def _show_forecast(result: "ForecastResult") -> None:
     say(f"Forecast from {cell(result.origin)} with version {result.version}")
     say(f"Meters by source: {counts(result.sources)}.")
     say(f"Wrote {result.rows:,} rows to {result.path}")
+    if not result.issued:
+        say("This is a look back. It is not filed among the issued forecasts, and is never scored.")
 
 
 def _show_backtest(result: "BacktestResult") -> None:
@@ -145,7 +147,8 @@ def _show_quantile_scores(scores: "pd.DataFrame") -> None:
 
 def _summary(scores: "pd.DataFrame", columns: list[str]) -> list[tuple]:
     meters, groups = (scores.loc[scores["level"] == level, columns] for level in ("meter", "group"))
-    return [(f"median of {len(meters):,} meters", *meters.median()), *groups.tail(_MOST_ROWS_SHOWN).itertuples()]
+    label = meters.index[0] if len(meters) == 1 else f"median of {len(meters):,} meters"
+    return [(label, *meters.median()), *groups.tail(_MOST_ROWS_SHOWN).itertuples()]
 
 
 def tune(

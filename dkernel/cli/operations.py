@@ -4,15 +4,18 @@ import json
 import sys
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 from typer import Argument, Context, Exit, Option
 from typer.core import TyperGroup
 
 import dkernel
 from dkernel.cli.display import cell, counts, say, show_alerts, show_table, with_progress
-from dkernel.cli.options import Cluster, JobFile, Origin, Workers
+from dkernel.cli.options import AsJson, Cluster, JobFile, Origin, Workers
 from dkernel.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from dkernel.workflows.status import Status
 
 _MOST_ROWS_SHOWN = 15
 
@@ -36,12 +39,29 @@ def nightly(job: JobFile, origin: Origin = None, cluster: Cluster = None, worker
         raise RunError(result.problem)
 
 
-def status(job: JobFile, as_json: Annotated[bool, Option("--json", help="Print all of it as JSON.")] = False) -> None:
-    """Show a job's runs, versions and failures."""
+def status(
+    job: JobFile,
+    as_json: AsJson = False,
+    check: Annotated[
+        bool, Option("--check", help="Only say whether a person is needed, and then exit with 1.")
+    ] = False,
+) -> None:
+    """Show whether all is well, and a job's runs and versions."""
     state = dkernel.status(job)
     if as_json:
         print(json.dumps(asdict(state), indent=1))
-        return
+    else:
+        say("This job needs a person:" if state.problems else "All is well.")
+        for problem in state.problems:
+            say(f"- {problem}")
+        if not check:
+            say()
+            _show_status(state)
+    if check and state.problems:
+        raise Exit(1)
+
+
+def _show_status(state: "Status") -> None:
     say(f"Current version: {state.current or 'none yet; `dkernel train` makes the first'}")
     if state.running:
         say(f"Running now: {state.running}")
@@ -151,6 +171,6 @@ def _show_night(summary: dict[str, Any]) -> None:
 def _show_failures(failures: dict[str, str]) -> None:
     if failures:
         say()
-        say(f"Meters that failed in the current version: {len(failures):,}")
+        say(f"Series that failed in the current version: {len(failures):,}")
     for meter, reason in list(failures.items())[:_MOST_ROWS_SHOWN]:
         say(f"  {meter}: {reason}")

@@ -25,7 +25,7 @@ from dkernel.store.manifest import TILE_METERS
 from dkernel.store.reader import Store
 from dkernel.store.tiles import LoadSlice
 from dkernel.store.versions import Version
-from dkernel.timegrid import Span
+from dkernel.timegrid import DAY, Grid, Span
 
 logger = logging.getLogger(__name__)
 
@@ -95,6 +95,13 @@ class Fleet:
         return digest(self.store.manifest.content(), self.job.data.model_dump(mode="json", include=CURATION_KEYS))
 
     @cached_property
+    def inputs(self) -> str:
+        """A digest of all that a forecast depends on: the job, the `content` and any file of scenarios."""
+        file = self.job.forecast.scenarios.file
+        scenarios = np.fromfile(file, np.uint8) if file and file.is_file() else None
+        return digest(self.job.model_dump(mode="json"), self.content, self.store.manifest.edited, scenarios)
+
+    @cached_property
     def signs(self) -> np.ndarray:
         """The `group_signs`, with 0 for a meter that is excluded."""
         signs = group_signs(self.job.data, self.store, self.lives)
@@ -153,9 +160,30 @@ class Fleet:
             for number, loads in enumerate(self.store.slices(size))
         ]
 
+    @property
+    def next_origin(self) -> int:
+        """The end of the readings or, under a gate closure, the midnight that the next gate after them is for."""
+        forecast = self.job.forecast
+        if forecast.gate_closure is None:
+            return self.end
+        # Readings that stop a little before or after their usual time are still those of the same gate.
+        wall = self.grid.wall(np.array([self.end])) + forecast.delay.seconds + forecast.lead - 1
+        return int(self.grid.at_wall(wall // DAY * DAY)[0])
+
+    def warn_of_unused_readings(self, origin: int) -> None:
+        """For a default origin: say so if the job's delay throws the newest readings away."""
+        forecast = self.job.forecast
+        if forecast.gate_closure is None and (cutoff := self.cutoff(origin)) < self.end:
+            logger.warning(
+                "The origin is the end of the readings, so forecast.delay = %s leaves out those from %s on. To use "
+                'them and forecast the day after, set forecast.gate_closure = "10:00" or give --origin.',
+                forecast.delay,
+                self.grid.time(cutoff).isoformat(),
+            )
+
     def origin(self, when: str | None, name: str = "--origin") -> int:
-        """The tick of the time `when`; by default, the end of the readings."""
-        tick = self.end if when is None else self.grid.tick(when, name)
+        """The tick of the time `when`; by default, the `next_origin`."""
+        tick = self.next_origin if when is None else self.grid.tick(when, name)
         if when is None and self.readings_end.strays:
             logger.warning(
                 "The fleet's readings end at %s. Those of %s that are dated later do not move the origin.",
@@ -171,7 +199,14 @@ class Fleet:
 
     def cutoff(self, origin: int) -> int:
         """The tick of the first reading that has not arrived by `origin`."""
-        return origin - self.grid.steps(self.job.forecast.delay)
+        return int(self.grid.before(origin, self.job.forecast.delay)[0])
+
+    def made_at(self, origins: np.ndarray) -> np.ndarray:
+        """The second at which the forecast from each of these ticks is made: the origin, or the gate before it."""
+        if not (lead := self.job.forecast.lead):
+            return self.grid.seconds(origins)
+        gates = (self.grid.wall(origins) + lead) // DAY * DAY - lead
+        return Grid(1, self.grid.timezone).at_wall(gates)
 
     def excess_failures(self, version: Version, failures: Mapping[str, str]) -> str | None:
         """What to tell the user if more meters have failed than the job allows. Groups do not count."""

@@ -13,10 +13,15 @@ from dkernel.job.data import CURATION_KEYS
 from dkernel.job.schema import Job
 from dkernel.store.arrays import digest
 from dkernel.store.bundle import read_bundle
+from dkernel.store.integrity import version_damage
+from dkernel.store.lock import check_held
 from dkernel.store.reader import Store
-from dkernel.store.versions import Version
+from dkernel.store.versions import Version, Versions
 
 logger = logging.getLogger(__name__)
+
+_OTHER_STORE = "was trained on another store, or before meters were removed from this one or renamed"
+_EDITED = "was trained before something in the store was undone, removed or renamed"
 
 
 def read_models(path: Path) -> tuple[dict[str, MeterModel], dict[str, State]]:
@@ -45,7 +50,9 @@ def fleet_for(job: Job, version: Version, store: Store | None = None) -> Fleet:
         logger.warning("The job has changed since version %s; `dkernel train` applies the change.", version.name)
     fleet = Fleet(used.model_copy(update={"model": trained.model}), store, version.record.feature_version)
     if not _is_same_store(fleet, version):
-        raise InputError(f"Version {version.name} was trained on another store. Run `dkernel train` again.")
+        raise InputError(f"Version {version.name} {_OTHER_STORE}. Run `dkernel train` again.")
+    if _is_edited(fleet, version):
+        logger.warning("Version %s %s; `dkernel train` or the next night fits anew.", version.name, _EDITED)
     wanted, able = (spans.horizon.seconds + spans.delay.seconds for spans in (job.forecast, trained.forecast))
     if wanted > able:
         raise InputError(
@@ -62,15 +69,51 @@ def incompatibility(fleet: Fleet, version: Version) -> str | None:
         return job.seed, job.kind, job.forecast, job.data.model_dump(exclude={"max_failed", *CURATION_KEYS})
 
     if not _is_same_store(fleet, version):
-        return "was trained on another store"
+        return _OTHER_STORE
+    if _is_edited(fleet, version):
+        return _EDITED
     if version.record.feature_version != fleet.feature_version:
         return f"has inputs of version {version.record.feature_version}, and this release's are {fleet.feature_version}"
     return None if settings(_trained_job(version)) == settings(fleet.job) else "was trained with other settings"
 
 
+def publish(fleet: Fleet, fitted: Version) -> tuple[Version, str | None]:
+    """Publish a version, and make it current unless there is a `refusal`, which is returned with it."""
+    versions = Versions(fleet.job.output)
+    check_held(fleet.job.output)
+    version = versions.publish(fitted, current=not refusal(fleet, fitted))
+    return version, refusal(fleet, version)
+
+
+def refusal(fleet: Fleet, version: Version) -> str | None:
+    """Why `version` must not replace the current one: it is bad, and that one is good and still fits the store."""
+    if not (fault := _fault(fleet, version)):
+        return None
+    try:
+        current = Versions(fleet.job.output).current()
+    except InputError:  # There is none that could be used.
+        return None
+    if _fault(fleet, current) or not _is_same_store(fleet, current) or any(version_damage(current.path)):
+        return None
+    return f"{fault} Version {current.name} stays current; `dkernel rollback JOB {version.name}` overrides that."
+
+
+def _fault(fleet: Fleet, version: Version) -> str | None:
+    record = version.record
+    if (excess := fleet.excess_failures(version, record.failures)) or record.statuses.get("fitted"):
+        return excess and f"{excess.rstrip('.')}."
+    statuses = ", ".join(f"{count:,} {status}" for status, count in record.statuses.items())
+    return f"No meter was fitted in version {version.name} ({statuses}). Check data.window and the readings."
+
+
+def _is_edited(fleet: Fleet, version: Version) -> bool:
+    return version.record.edited != fleet.store.manifest.edited and version.record.content != fleet.content
+
+
 def _trained_job(version: Version) -> Job:
     record = version.record
-    return Job.model_validate(record.job | {"model": record.settings or record.job["model"]})
+    keys = {key: record.job[key] for key in ("store", "output", "seed", "data", "forecast")}
+    return Job.model_validate(keys | {"model": record.settings or record.job["model"]})
 
 
 def _is_same_store(fleet: Fleet, version: Version) -> bool:

@@ -22,8 +22,6 @@ from dkernel.store.atomic import clear_drafts, discard, write_json
 from dkernel.store.lock import holder, locked
 from dkernel.timegrid import DAY
 
-LAST_FORECAST = "last-forecast.json"
-
 _RUNS_KEPT = 200
 _PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "numba", "zarr", "distributed", "holidays")
 
@@ -82,11 +80,11 @@ def resumable(fleet: Fleet, command: str, *arguments: Any) -> Iterator[Path]:
 def work_folder(fleet: Fleet, command: str, *arguments: Any) -> Iterator[Path]:
     """A folder that outlives an interruption but not a success. Only for the holder of the output's lock.
 
-    Its name is a digest of the job, the store's content, the packages and `arguments`, so a later
+    Its name is a digest of the fleet's inputs, the packages and `arguments`, so a later
     run finds it only if it would have written the same.
     """
     job = fleet.job
-    key = digest(package_versions(), job.model_dump(mode="json"), fleet.content, arguments)
+    key = digest(package_versions(), fleet.inputs, arguments)
     work = job.output / "work" / f"{command}-{key}"
     clear_drafts(job.output)
     clear_drafts(work.parent)

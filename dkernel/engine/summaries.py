@@ -1,13 +1,16 @@
 """The files that `dkernel nightly` keeps in a job's output."""
 
 import json
+import logging
 from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from dkernel.engine.runs import LAST_FORECAST
+from dkernel.engine.forecast.records import LAST_FORECAST
 from dkernel.store.atomic import write_json
+
+logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 
@@ -39,6 +42,10 @@ class NightlyFiles:
         """The summaries of the last nights, ending with the latest."""
         return list(filter(None, map(_read, [*sorted(self.folder.glob("[0-9]*.json"))[-count:], self.latest])))
 
+    def last_forecast(self) -> dict[str, Any] | None:
+        """The ``version``, ``failures`` and ``alerts`` of the forecast that was issued last, by a night or not."""
+        return _read(self.folder.parent / LAST_FORECAST)
+
     def alerts(self) -> list[dict[str, Any]]:
         """The alerts of the last night, and the further ones of any forecast since."""
         night, forecast = (_read(path) or {} for path in (self.latest, self.folder.parent / LAST_FORECAST))
@@ -52,8 +59,7 @@ class NightlyFiles:
 
     def write(self, name: str, summary: dict[str, Any], report: Callable[[], Any]) -> dict[str, Any]:
         """End a night. `report` may read the summary, and its answer is then added to it."""
-        now = datetime.now(UTC).isoformat(timespec="seconds")
-        summary = {"format_version": FORMAT_VERSION, "finished": now, **summary}
+        summary = stamped(summary)
         write_json(self.journal, summary["files"])
         write_json(self.latest, summary)
         summary["report"] = report()
@@ -63,8 +69,16 @@ class NightlyFiles:
         return summary
 
 
+def stamped(summary: dict[str, Any]) -> dict[str, Any]:
+    """A summary under its format and the time at which its night ended, which is now."""
+    return {"format_version": FORMAT_VERSION, "finished": datetime.now(UTC).isoformat(timespec="seconds"), **summary}
+
+
 def _read(path: Path) -> dict[str, Any] | None:
     try:
         return json.loads(path.read_bytes())
-    except (FileNotFoundError, ValueError):
+    except FileNotFoundError:
+        return None
+    except ValueError as error:
+        logger.warning("%s is damaged (%s), and is passed over. The next night or forecast replaces it.", path, error)
         return None

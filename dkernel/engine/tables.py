@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from dkernel.errors import InputError
+from dkernel.errors import InputError, listing
 from dkernel.forecasting.blocks import Block
 from dkernel.forecasting.forecast_series import BY_MODEL, MODEL, SOURCES
 from dkernel.readers.cells import FORMULA
@@ -64,9 +64,22 @@ def read_table(path: Path) -> pd.DataFrame:
     return table.assign(**times)
 
 
-def pieces(path: Path, columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
-    """A Parquet table, some rows at a time."""
-    return (table.to_pandas() for table in _stream(path, columns))
+def pieces(path: Path, columns: list[str] | None = None, required: Sequence[str] = ()) -> Iterator[pd.DataFrame]:
+    """A Parquet table, some rows at a time. It counts as damaged if it lacks a `required` column, or then any row."""
+    is_empty = True
+    for table in _stream(path, columns):
+        if missing := set(required).difference(table.column_names):
+            raise Damaged(path, f"it has no column {listing(sorted(missing))}")
+        is_empty = False
+        yield table.to_pandas()
+    if required and is_empty:
+        raise Damaged(path, "it has no rows")
+
+
+def check_table(path: Path) -> None:
+    """Read a forecast or its scores to the end, which raises if it is damaged."""
+    for _ in pieces(path, required=("meter", "origin")):
+        pass
 
 
 def copy_table(source: Path, target: Path, timezone: str) -> None:

@@ -150,7 +150,8 @@ def _calibrate(
         with np.errstate(all="ignore"):
             if previous is None or previous.state is None or not previous.calibration:
                 return vars(Calibration.fit(series, *held_out_forecasts(kind, fit, series, plan, rng, shared)))
-            new = plan.derived(since, max(previous.stop - plan.clock.first, 1))
+            # From the origin at which that model's readings end: with a delay, later ones have no readings yet.
+            new = plan.derived(since, max(previous.stop - plan.clock.first - plan.clock.grid.steps(plan.delay), 1))
             if not len(new):
                 return previous.calibration
             forecast = kind.predict(previous.state, series, new, shared)

@@ -78,7 +78,7 @@ class Plan:
             latest -= _spread(date, -(-steps // grid.slots))[clock.day]
             wall, rows = np.unique(latest * DAY + hour[clock.day], return_inverse=True)
             origin = np.minimum(grid.at_wall(wall)[rows] - clock.first, target)
-        usable = origin > grid.steps(delay)
+        usable = _cutoffs(clock, origin, delay) > 0
         return cls(clock, covariates, horizon, delay, origin[usable], target[usable])
 
     def __len__(self) -> int:
@@ -87,7 +87,7 @@ class Plan:
     @cached_property
     def cutoff(self) -> np.ndarray:
         """For each row, the position of the first reading that has not yet arrived."""
-        return self.origin - self.clock.grid.steps(self.delay)
+        return _cutoffs(self.clock, self.origin, self.delay)
 
     def forecasts_from(self, origins: np.ndarray) -> Self:
         """A `forecasting` plan with the settings of this one, from other ticks."""
@@ -119,6 +119,13 @@ class Plan:
         if (build, args) not in self._derived:
             self._derived[build, args] = build(self, *args)
         return self._derived[build, args]
+
+
+def _cutoffs(clock: Clock, origin: np.ndarray, delay: Span) -> np.ndarray:
+    if not (delay.local and delay.seconds):
+        return origin - clock.grid.steps(delay)
+    origins, rows = np.unique(origin, return_inverse=True)
+    return clock.grid.before(origins + clock.first, delay)[rows] - clock.first
 
 
 def _spread(numbers: np.ndarray, count: int) -> np.ndarray:

@@ -1,9 +1,11 @@
 """The base class of a job file's tables, and the types of their values."""
 
+import re
+import shlex
 from datetime import date, datetime
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, PlainSerializer, PlainValidator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PlainSerializer, PlainValidator
 
 from dkernel.timegrid import Span
 
@@ -26,10 +28,24 @@ def _moment(value: Any) -> str | None:
     return value.isoformat() if isinstance(value, date | datetime) else value and str(value)
 
 
+def _time_of_day(value: Any) -> str | None:
+    if value is None:
+        return None
+    if not (match := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(:00)?", str(value).strip())):
+        raise ValueError(f'must be a local time of day, such as "10:00"; got {value!r}.')
+    return f"{int(match[1]):02d}:{match[2]}"
+
+
+def _command(value: Any) -> Any:
+    return shlex.split(value) if isinstance(value, str) else value
+
+
 Duration = Annotated[Span, PlainValidator(_span), PlainSerializer(str)]
 Length = Annotated[Duration, AfterValidator(_positive)]
 LengthOrNever = Annotated[Span | None, PlainValidator(_span_or_never), PlainSerializer(lambda s: str(s or "never"))]
 Moment = Annotated[str | None, PlainValidator(_moment)]
+TimeOfDay = Annotated[str | None, PlainValidator(_time_of_day)]
+Command = Annotated[tuple[str, ...], BeforeValidator(_command)]
 Names = Annotated[tuple[str, ...], AfterValidator(lambda names: tuple(dict.fromkeys(names)))]
 
 

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from dkernel.job.fields import Duration, Length, LengthOrNever, Moment, Names, Section
-from dkernel.timegrid import DAY, Span
+from dkernel.job.fields import Duration, Length, LengthOrNever, Moment, Names, Section, TimeOfDay
+from dkernel.timegrid import DAY, HOUR, Span
 
 _MOST_DAYS = {"horizon": 92, "delay": 14, "shift": 30}
 
@@ -44,10 +44,32 @@ class Forecast(Section):
 
     horizon: Length = Span(DAY, local=True)
     delay: Duration = Span(0)
+    gate_closure: TimeOfDay = None
     quantiles: tuple[float, ...] = ()
     scenarios: Scenarios = Scenarios()
 
     _spans_within_reach = field_validator("horizon", "delay")(_within_reach)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _readings_up_to_midnight(cls, keys: Any) -> Any:
+        return {"delay": "1d"} | keys if isinstance(keys, dict) and keys.get("gate_closure") is not None else keys
+
+    @model_validator(mode="after")
+    def _no_readings_after_the_gate(self) -> Self:
+        if self.delay.seconds < self.lead:
+            raise ValueError(
+                f"a delay of {self.delay} would use readings from after the gate closure at {self.gate_closure}. "
+                f"Make it at least {Span(self.lead)}, or drop it for readings up to the midnight before."
+            )
+        return self
+
+    @property
+    def lead(self) -> int:
+        """The seconds on the local clock from the gate closure to the midnight that it is for; 0 with no gate."""
+        if self.gate_closure is None:
+            return 0
+        return DAY - int(self.gate_closure[:2]) * HOUR - int(self.gate_closure[3:]) * 60
 
     @field_validator("quantiles")
     @classmethod

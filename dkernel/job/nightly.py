@@ -6,9 +6,9 @@ from typing import Any, Literal, get_type_hints
 from pydantic import Field, TypeAdapter, ValidationError, field_validator
 
 from dkernel.errors import suggest
-from dkernel.job.fields import Duration, LengthOrNever, Section
+from dkernel.job.fields import Command, Duration, LengthOrNever, Section
 from dkernel.readers.options import ReadOptions
-from dkernel.timegrid import DAY, Span, check_timezone
+from dkernel.timegrid import DAY, HOUR, Span, check_timezone
 
 
 class Nightly(Section):
@@ -24,6 +24,13 @@ class Nightly(Section):
     gate: float = Field(default=1.25, ge=1)
     keep: int = Field(default=14, ge=2)
     report: bool = True
+    prune_forecasts_after: LengthOrNever = None
+    prune_summaries_after: LengthOrNever = None
+    prune_inbox_after: LengthOrNever = None
+    overdue_after: LengthOrNever = Span(26 * HOUR)
+    on_alert: Command = ()
+    alert_severity: Literal["critical", "warning", "info"] = "warning"
+    metrics_file: Path | None = None
 
     @field_validator("files")
     @classmethod

@@ -14,14 +14,14 @@ _DRAFT = ".draft-"
 
 
 @contextmanager
-def draft(target: Path) -> Iterator[Path]:
+def draft(target: Path, suffix: str | None = None) -> Iterator[Path]:
     """A path to write a file or a folder at, which becomes `target` once it is whole and on disk.
 
     A file replaces an older one. If a folder of that name is there already it is kept: folders are
-    named for their content, and a task may run twice.
+    named for their content, and a task may run twice. The path has the `suffix`, by default the target's.
     """
     target.parent.mkdir(parents=True, exist_ok=True)
-    path = _draft_name(target)
+    path = _draft_name(target if suffix is None else target.with_suffix(suffix))
     try:
         yield path
         for written in [*path.rglob("*"), path] if path.is_dir() else [path]:

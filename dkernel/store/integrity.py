@@ -105,6 +105,12 @@ def version_damage(path: Path, ids: list[str] | None = None) -> Iterator[tuple[D
             yield error, f"a global model of version {path.name}", ids or []
 
 
+def check_version(path: Path) -> None:
+    """Read a model version to the end, which raises if it is damaged."""
+    for error, *_ in version_damage(path):
+        raise error
+
+
 def versions_damage(versions: Versions, job: str, ids_of: Callable[[Path], list[str] | None]) -> Iterator[Damage]:
     """All that is damaged among a job's versions. `ids_of` gives a version's meters if they are known."""
     if not versions.folders() and not (versions.path / "zarr.json").exists():

@@ -65,6 +65,14 @@ class Record:
     feature_version: int = 1
     settings: dict[str, Any] | None = None
     screened: dict[str, int] = field(default_factory=dict)
+    edited: str | None = None
+    group_outcomes: dict[str, str] = field(default_factory=dict)
+    group_failures: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def all_failures(self) -> dict[str, str]:
+        """The reason for each meter and each group whose fit failed."""
+        return self.failures | self.group_failures
 
     @property
     def kind(self) -> str:
@@ -137,8 +145,8 @@ class Versions:
             raise InputError(f"There is no model in {self.path.parent} yet. Run `dkernel train` on the job first.")
         return Version.open(self.path / name)
 
-    def publish(self, version: Version) -> Version:
-        """Bring a sealed folder in under the next number, then point at it.
+    def publish(self, version: Version, *, current: bool = True) -> Version:
+        """Bring a sealed folder in under the next number and, if it is to be `current`, point at it.
 
         The folder itself stays, so a run that is killed here still has its work.
         """
@@ -151,7 +159,7 @@ class Versions:
             discard(self.path / "v0001")
         target = self.path / f"v{max(map(_number, self.folders()), default=0) + 1:04d}"
         duplicate(version.path, target)
-        self._write_index(target.name, target.name)
+        self._write_index(target.name if current else self._index()["current"], target.name)
         return Version(target, version.record)
 
     def point_at(self, name: str) -> None:

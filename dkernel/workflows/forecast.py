@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from itertools import compress
 from os import PathLike
 from pathlib import Path
@@ -19,8 +20,9 @@ from dkernel.engine.connect import ClusterFile, running
 from dkernel.engine.data_quality import Survey
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.forecast.driver import forecast_fleet
+from dkernel.engine.forecast.records import LAST_FORECAST, LOOK_BACKS, due_origin, forecast_path, is_closed
 from dkernel.engine.model_io import fleet_for
-from dkernel.engine.runs import LAST_FORECAST, scratch
+from dkernel.engine.runs import scratch
 from dkernel.engine.tables import copy_table, forecast_table, read_table, table_path, write_tables
 from dkernel.engine.window import forecast_window, refuse_missing_covariates
 from dkernel.errors import InputError
@@ -32,8 +34,6 @@ from dkernel.store.atomic import write_json
 from dkernel.store.versions import Version, Versions
 
 logger = logging.getLogger(__name__)
-
-ORIGIN_FORMAT = "%Y%m%dT%H%MZ"
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,8 @@ class ForecastResult:
         Set when more meters failed than ``data.max_failed`` allows. The command then exits with 1.
     alerts : list of dict
         What screening found in the last week's readings and in the covariates, as in a night's summary.
+    issued : bool
+        False for a look back, which is not filed in forecasts/ and is never scored.
     """
 
     path: Path
@@ -64,6 +66,7 @@ class ForecastResult:
     failures: dict[str, str] = field(default_factory=dict)
     problem: str | None = None
     alerts: list[dict[str, Any]] = field(default_factory=list)
+    issued: bool = True
 
     def read(self) -> pd.DataFrame:
         """The table ``meter, origin, time, forecast, source``."""
@@ -88,8 +91,8 @@ def forecast(
     origin : str, default=the end of the readings
         An ISO 8601 time; local unless it has an offset.
     output : path, optional
-        A .parquet or .csv file for the forecast, which also goes to forecasts/ORIGIN.parquet in the
-        job's output folder, unless the version has seen readings that the origin had not.
+        A .parquet or .csv file for the forecast, which is also issued, as forecasts/ORIGIN.parquet in the job's
+        output folder. A look back is not: it goes to `output`, or else to look-backs/ORIGIN.parquet.
     client, cluster, workers, progress
         See `train`.
     """
@@ -103,26 +106,33 @@ def forecast(
             f"{forecast_path(fleet, tick)} holds an earlier forecast from this origin, and version {version.name} has "
             "seen later readings. Give --output to write the new one elsewhere."
         )
+    is_due = origin is None or tick == due_origin(fleet)
+    is_look_back = is_closed(fleet, tick, is_due=is_due) or (tick < fleet.end and not is_due)
+    is_look_back |= origin is not None and target is not None and forecast_path(fleet, tick).exists()
+    if origin is None:
+        fleet.warn_of_unused_readings(tick)
     refuse_missing_covariates(fleet, forecast_window(fleet, [tick]))  # before any cluster starts
     since = min(tick, fleet.end) - RECENT_DAYS * fleet.grid.slots
     with running(client, cluster, workers, progress) as runner:
-        result = write_forecast(fleet, version, tick, runner, since, target)[0]
+        result = write_forecast(fleet, version, tick, runner, since, target, is_look_back=is_look_back)[0]
     for alert in result.alerts:
         logger.warning("%s", alert["message"])
     return result
 
 
-def forecast_path(fleet: Fleet, origin: int) -> Path:
-    """Where the forecast from this tick goes by default."""
-    return fleet.job.output / "forecasts" / f"{fleet.grid.time(origin).tz_convert('UTC'):{ORIGIN_FORMAT}}.parquet"
-
-
 def write_forecast(
-    fleet: Fleet, version: Version, tick: int, runner: Runner, since: int, target: Path | None = None
+    fleet: Fleet,
+    version: Version,
+    tick: int,
+    runner: Runner,
+    since: int,
+    target: Path | None = None,
+    *,
+    is_look_back: bool,
 ) -> tuple[ForecastResult, Survey]:
     """Forecast from `tick` on a running cluster, with alerts on the readings from the tick `since` on.
 
-    `fleet` comes from `fleet_for`.
+    `fleet` comes from `fleet_for`. A look back is not issued, nor is a forecast by a version with hindsight.
     """
     grid, has_hindsight = fleet.grid, fleet.cutoff(tick) < version.record.stop
     if has_hindsight:
@@ -133,8 +143,8 @@ def write_forecast(
             grid.time(version.record.stop).isoformat(),
         )
     window, sources = forecast_window(fleet, [tick]), Counter[str]()
-    # A look back that is sent elsewhere must not replace the forecast that was issued at the time.
-    path = target if target and has_hindsight else forecast_path(fleet, tick)
+    is_issued = not (is_look_back or has_hindsight)
+    path = forecast_path(fleet, tick) if is_issued else target or forecast_path(fleet, tick, LOOK_BACKS)
     implausible = list[str]()
 
     def tables(blocks: Iterable[Block]) -> Iterator[pa.Table]:
@@ -151,9 +161,11 @@ def write_forecast(
         copy_table(path, target, grid.timezone)
     survey, failures = cast(Survey, made.survey), made.failures
     found = [*reading_alerts(fleet, survey, since), *covariate_alerts(fleet, since, tick, window.stop)]
-    alerts = in_order([*found, *model_alerts(implausible, version.record.failures | failures)])
-    write_json(fleet.job.output / LAST_FORECAST, {"version": version.name, "failures": failures, "alerts": alerts})
+    alerts = in_order([*found, *model_alerts(implausible, version.record.all_failures | failures)])
+    if is_issued:
+        last = {"version": version.name, "issued": datetime.now(UTC).isoformat(timespec="seconds"), "file": path.name}
+        write_json(fleet.job.output / LAST_FORECAST, last | {"failures": failures, "alerts": alerts})
     problem = fleet.excess_failures(version, failures)
     return ForecastResult(
-        target or path, version.name, grid.time(tick), rows, dict(sources), failures, problem, alerts
+        target or path, version.name, grid.time(tick), rows, dict(sources), failures, problem, alerts, is_issued
     ), survey

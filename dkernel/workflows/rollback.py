@@ -5,7 +5,7 @@ from itertools import takewhile
 from dkernel.engine.runs import recorded
 from dkernel.errors import InputError, suggest
 from dkernel.job.schema import JobLike, load_job
-from dkernel.store.integrity import version_damage
+from dkernel.store.integrity import check_version
 from dkernel.store.lock import locked
 from dkernel.store.versions import Versions
 
@@ -25,8 +25,7 @@ def rollback(job: JobLike, version: str | int | None = None) -> str:
         raise InputError(f"There is no model in {output} yet, so there is nothing to go back to.")
     with locked(output, "rollback"):
         name = _previous(versions) if version is None else _named(versions, str(version))
-        for error, *_ in version_damage(versions.path / name):
-            raise InputError(f"Version {name} cannot be used. {error}")
+        check_version(versions.path / name)
         with recorded(output, "rollback"):
             versions.point_at(name)
     return name

@@ -1,13 +1,14 @@
 """`dkernel status`: a job's runs, versions and failures."""
 
-import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from dkernel.engine.runs import LAST_FORECAST, read_runs
+from dkernel.engine.health import problems
+from dkernel.engine.runs import read_runs
 from dkernel.engine.summaries import NightlyFiles
 from dkernel.errors import InputError
 from dkernel.job.schema import JobLike, load_job
+from dkernel.store.arrays import Damaged
 from dkernel.store.lock import holder
 from dkernel.store.versions import Version, Versions
 
@@ -24,15 +25,17 @@ class Status:
         The run that holds the output's lock.
     versions : list of dict
         Oldest first: ``name``, ``created``, the ``start`` and ``end`` of its readings, ``kind``,
-        ``seed``, ``packages``, ``statuses``, ``outcomes`` and the count ``failed``; or ``error``.
+        ``seed``, ``packages``, ``statuses``, ``outcomes``, ``group_outcomes`` and the count ``failed``; or ``error``.
     failures : dict
-        The reason for each meter that failed in the current version: in its fit, or in its latest forecast.
+        The reason for each meter or group that failed in the current version: in its fit, or in its latest forecast.
     runs : list of dict
         Oldest first: ``command``, ``started``, ``seconds``, ``outcome``, ``error``, ``host``, ``slurm_job``.
     nightly : dict or None
         The latest nightly summary.
     alerts : list of dict
         Those of the last night, and of any forecast since.
+    problems : list of str
+        Why the job needs a person. ``--check`` exits with 1 if there is any.
     """
 
     current: str | None
@@ -42,25 +45,30 @@ class Status:
     runs: list[dict[str, Any]]
     nightly: dict[str, Any] | None
     alerts: list[dict[str, Any]] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
 
 
 def status(job: JobLike) -> Status:
     """The runs, versions and failures of a job. It takes no lock and changes nothing."""
-    output = load_job(job).output
-    versions, described, failures = Versions(output), [], dict[str, str]()
-    current = versions.current_name()
-    for name in versions.names():
+    job = load_job(job)
+    output, versions, described, failures = job.output, Versions(job.output), [], dict[str, str]()
+    try:
+        current, names = versions.current_name(), versions.names()
+    except Damaged:  # It is among the problems.
+        current, names = None, versions.folders()
+    for name in names:
         try:
-            version = versions.open(name)
+            version = Version.open(versions.path / name)
         except InputError as error:  # This is where a user finds a sound version to go back to.
             described.append({"name": name, "error": str(error)})
             continue
         described.append(_describe(version))
-        failures = version.record.failures if name == current else failures
-    if (path := output / LAST_FORECAST).exists() and (forecast := json.loads(path.read_bytes()))["version"] == current:
-        failures |= forecast["failures"]
+        failures = version.record.all_failures if name == current else failures
     nights = NightlyFiles(output)
-    return Status(current, holder(output), described, failures, read_runs(output), nights.read(), nights.alerts())
+    if (forecast := nights.last_forecast()) and forecast["version"] == current:
+        failures |= forecast["failures"]
+    runs = read_runs(output)
+    return Status(current, holder(output), described, failures, runs, nights.read(), nights.alerts(), problems(job))
 
 
 def _describe(version: Version) -> dict[str, Any]:
@@ -75,5 +83,6 @@ def _describe(version: Version) -> dict[str, Any]:
         "packages": record.packages,
         "statuses": record.statuses,
         "outcomes": record.outcomes,
+        "group_outcomes": record.group_outcomes,
         "failed": len(record.failures),
     }

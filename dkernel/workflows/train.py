@@ -9,12 +9,11 @@ from dkernel.cluster.runner import Progress
 from dkernel.engine.connect import ClusterFile, running
 from dkernel.engine.fit.driver import fit_fleet
 from dkernel.engine.fleet import Fleet
+from dkernel.engine.model_io import publish
 from dkernel.engine.readings.screen import log_screened
 from dkernel.engine.runs import resumable
 from dkernel.engine.window import training_window
 from dkernel.job.schema import JobLike, load_job
-from dkernel.store.lock import check_held
-from dkernel.store.versions import Versions
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,8 @@ class TrainResult:
     groups : int
         The count of groups, the total among them.
     problem : str or None
-        Set when more meters failed than ``data.max_failed`` allows. The command then exits with 1.
+        Set when more meters failed than ``data.max_failed`` allows, or when the version did not become the current
+        one because it has such failures or no fitted meter. The command then exits with 1.
     """
 
     version: str
@@ -53,7 +53,7 @@ def train(
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> TrainResult:
-    """Tune and fit every meter and group, and make the result the current version.
+    """Tune and fit every meter and group, and make the result the current version. A bad one never replaces a good.
 
     Parameters
     ----------
@@ -72,12 +72,13 @@ def train(
     """
     fleet = Fleet(load_job(job))
     window = training_window(fleet, fleet.origin(origin))
+    if origin is None:
+        fleet.warn_of_unused_readings(window.origins[0])
     with resumable(fleet, "train", window.origins) as work:
         with running(client, cluster, workers, progress) as runner:
             fitted = fit_fleet(fleet, window, work, runner)
-        check_held(fleet.job.output)
-        version = Versions(fleet.job.output).publish(fitted)
+        version, refusal = publish(fleet, fitted)
     log_screened(version.record.screened)
     fleet.covariates.log_rejected(window.first, window.stop)
-    record, problem = version.record, fleet.excess_failures(version, version.record.failures)
+    record, problem = version.record, refusal or fleet.excess_failures(version, version.record.failures)
     return TrainResult(version.name, version.path, record.statuses, record.failures, len(record.groups), problem)

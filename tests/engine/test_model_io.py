@@ -1,6 +1,5 @@
 """Changes of inputs and defaults leave saved models alone, and a model that cannot forecast says so."""
 
-import json
 from dataclasses import dataclass
 
 import pytest
@@ -11,7 +10,7 @@ from dkernel.forecasting import features
 from dkernel.forecasting.kinds import narx
 from dkernel.forecasting.kinds.simple import Profile
 from dkernel.job.schema import Job
-from dkernel.store.versions import Versions
+from dkernel.store.versions import Version, Versions
 from tests.cluster.faults import small_fleet
 from tests.helpers import make_job, make_store, run_cli
 
@@ -59,10 +58,9 @@ def test_a_model_keeps_its_settings_when_a_default_changes(job, client, monkeypa
 
 
 def test_an_error_in_predict_is_logged_shown_by_status_and_counted(job, client):
-    record = train(job, client=client).path / "zarr.json"
-    content = json.loads(record.read_text())
-    content["attributes"]["record"]["settings"]["lags"] = 20  # The saved models have 12.
-    record.write_text(json.dumps(content))
+    version = Version.open(train(job, client=client).path)
+    version.record.settings["lags"] = 20  # The saved models have 12.
+    Version.seal(version.path, version.record)
     done = run_cli("forecast", job, "--workers", 1)
     assert done.returncode == 1
     assert "2 series failed and fell back" in done.stderr and "2 of 2 meters failed" in done.stderr

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -83,7 +84,7 @@ def fit_fleet(
 
     parts = sums.write_loads(work, fleet.batch_size(len(fleet.groups.names)), meters)
     group_stage = _fit_parts(stage, runner, "groups' ", split_groups, range(len(parts)))
-    group_stage.run(runner, "fit groups", fit_groups, range(len(parts)))
+    of_groups = list(chain(*group_stage.run(runner, "fit groups", fit_groups, range(len(parts)))))
 
     record = Record(
         created=datetime.now(UTC).isoformat(timespec="seconds"),
@@ -108,6 +109,9 @@ def fit_fleet(
         feature_version=window.feature_version,
         settings=job.settings,
         screened=dict(screened),
+        edited=fleet.store.manifest.edited,
+        group_outcomes={name: outcome for name, outcome, _ in of_groups},
+        group_failures={name: error for name, _, error in of_groups if error},
     )
     return Version.seal(stage.model, record)
 

@@ -157,14 +157,22 @@ def split_groups(stage: FitStage, number: int) -> str:
     return label
 
 
-def fit_groups(stage: FitStage, number: int) -> None:
-    """Write the models of some groups, from the series that the driver has added up."""
+def fit_groups(stage: FitStage, number: int) -> list[list[Any]]:
+    """Write the models of some groups, from the series that the driver has added up.
+
+    Returns each one's name, its outcome or else why it has no model, and any error.
+    """
     target = stage.model / f"groups-{number}"
     if target.exists():
-        return
+        return read_bundle(target)["outcomes"]
     groups, earlier = _read_groups(stage, number)
     results = stage.fit_all(target.name, groups["names"], groups["loads"], {}, earlier)
-    stage.write(target, groups["names"], results, members=groups["members"], rows=groups["rows"])
+    outcomes = [
+        [name, result.outcome if result.model.status == "fitted" else result.model.status, result.error]
+        for name, result in zip(groups["names"], results, strict=True)
+    ]
+    stage.write(target, groups["names"], results, members=groups["members"], rows=groups["rows"], outcomes=outcomes)
+    return outcomes
 
 
 def _read_groups(stage: FitStage, number: int) -> tuple[dict[str, Any], dict[str, PreviousModel]]:

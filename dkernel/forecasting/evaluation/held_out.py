@@ -69,11 +69,11 @@ def track_record(plan: Plan, stop: int) -> Plan:
     `stop` alone, so a backtest and a live forecast see the same record.
     """
     clock, grid = plan.clock, plan.clock.grid
-    steps, earliest = grid.steps(plan.horizon), stop + grid.steps(plan.delay)
+    steps, earliest = grid.steps(plan.horizon), int(grid.after(stop, plan.delay)[0])
     first, last = clock.first + plan.cutoff.min() - TRACKED_DAYS * grid.slots, clock.first + plan.cutoff.max()
     turns = np.arange(max((first - earliest) // steps - 1, 0), max((last - earliest) // steps + 2, 1))
     origins = grid.after(earliest, plan.horizon, turns)
-    origins = origins[(origins > clock.first + grid.steps(plan.delay)) & (origins < last)]
+    origins = origins[(grid.before(origins, plan.delay) > clock.first) & (origins < last)]
     record = plan.forecasts_from(origins)
     # Horizons of local days can meet unevenly at a clock change.
     rising = record.target > np.maximum.accumulate(np.append(-1, record.target))[:-1]

@@ -1,7 +1,11 @@
 """`dkernel nightly`: ingest the inbox, retrain, gate, publish, forecast, score and report."""
 
 import logging
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,28 +16,32 @@ from dkernel.cluster.runner import Progress, Runner
 from dkernel.engine.alerts import Alert, in_order, reading_alerts
 from dkernel.engine.connect import ClusterFile, choose_cluster, running
 from dkernel.engine.data_quality import Survey, survey_fleet
-from dkernel.engine.fit.driver import fit_fleet
-from dkernel.engine.fit.nightly import Retraining
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.model_io import incompatibility
-from dkernel.engine.runs import recorded, work_folder
-from dkernel.engine.summaries import NightlyFiles
-from dkernel.engine.window import training_window
-from dkernel.errors import InputError, describe
+from dkernel.engine.forecast.records import due_origin, forecast_path, is_closed
+from dkernel.engine.model_io import fleet_for
+from dkernel.engine.runs import read_runs, recorded
+from dkernel.engine.summaries import NightlyFiles, stamped
+from dkernel.engine.tables import check_table
+from dkernel.errors import InputError, RunError, describe
 from dkernel.job.schema import Job, JobLike, load_job
 from dkernel.store.arrays import digest
 from dkernel.store.atomic import clear_drafts, write_json
-from dkernel.store.lock import check_held, locked
+from dkernel.store.integrity import check_version
+from dkernel.store.lock import locked
 from dkernel.store.versions import Version, Versions
-from dkernel.workflows.forecast import forecast_path, write_forecast
+from dkernel.workflows.forecast import write_forecast
 from dkernel.workflows.nightly.alerts import file_alerts, is_same_night, no_readings_alert, origin_alerts
 from dkernel.workflows.nightly.inbox import read_journal, take_in, waiting
+from dkernel.workflows.nightly.models import update_models
+from dkernel.workflows.nightly.monitoring import notify
+from dkernel.workflows.nightly.pruning import prune_files
 from dkernel.workflows.nightly.scoring import score_forecasts
 from dkernel.workflows.report.sources import Sources
 
 logger = logging.getLogger(__name__)
 
-_TRAINING_KEYS = ("statuses", "outcomes", "kept", "drifted", "failures")
+_TRAINING_KEYS = ("statuses", "outcomes", "kept", "drifted", "failures", "group_outcomes", "group_failures")
+_PROBLEMS = ("no_forecast", "covariate_missing", "version_refused")
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,7 @@ class NightlyResult:
 
     @property
     def problem(self) -> str | None:
-        """Why the night needs attention: too many meters failed, a covariate was missing, or there is no forecast."""
+        """Why the night needs attention: too many failures, a refused version, a missing covariate, or no forecast."""
         return self.summary["problem"]
 
 
@@ -89,107 +97,125 @@ def nightly(
     client, cluster, workers, progress
         See `train`.
     """
-    job = load_job(job)
-    choose_cluster(client, cluster, workers)
+    job, started = load_job(job), time.monotonic()
     files = NightlyFiles(job.output)
-    with locked(job.output, "nightly"):
-        arrived = waiting(job)
-        if not arrived and (done := _already_done(job, origin, files)):
-            return _nothing_new(job, done, files)
-        with recorded(job.output, "nightly") as run:
-            clear_drafts(files.folder)
-            arriving = take_in(job, arrived, files.journal) if arrived else []
-            fleet, taken, earlier = Fleet(job), read_journal(files.journal), files.earlier()
-            grid, tick, known_end = fleet.grid, _origin(fleet, origin), _known_end(fleet, earlier)
-            # Alerts cover whatever has come since the last night, and at least the last day.
-            starts = [grid.tick(file["start"], "start") for file in taken if "start" in file]
-            since = min(min(tick, fleet.end) - grid.slots, known_end or tick, *starts)
-            with running(client, cluster, workers, progress) as runner:
-                version, retuned = _update(fleet, tick, runner)
-                forecast = _forecast(fleet, version, tick, since, runner)
-                scores = score_forecasts(fleet, forecast.survey, files.scores, runner)
-            alerts = [*file_alerts(taken, arriving), *origin_alerts(fleet, tick, taken, earlier, known_end)]
-            training = {key: getattr(version.record, key) for key in _TRAINING_KEYS}
-            run["error"] = forecast.problem
-            summary = {
-                "origin": grid.time(tick).isoformat(),
-                "version": version.name,
-                "problem": forecast.problem,
-                "alerts": in_order([*alerts, *forecast.alerts]),
-                "files": taken,
-                "readings_end": grid.time(fleet.end).isoformat(),
-                "latest_reading": grid.time(fleet.store.stop).isoformat(),
-                "quality": forecast.survey.troubles(),
-                "training": training | {"retuned_because": retuned},
-                "forecast": forecast.summary,
-                "scores": scores,
-                "pruned": Versions(job.output).prune(job.nightly.keep),
-                "key": _night_key(fleet, tick, version),
-            }
-            summary = files.write(forecast_path(fleet, tick).stem, summary, lambda: _report(fleet, forecast.survey))
-    return NightlyResult(files.latest, summary, True, summary["alerts"])
+    try:
+        with locked(job.output, "nightly"):
+            if done := _already_done(job, origin, files):
+                choose_cluster(client, cluster, workers)
+                return _nothing_new(job, done, files, started)
+            with recorded(job.output, "nightly") as run:
+                choose_cluster(client, cluster, workers)
+                summary = _night(job, origin, files, partial(running, client, cluster, workers, progress))
+                run["error"] = summary["problem"]
+            return _notified(job, summary, files, started, changed=True)
+    except Exception as error:
+        problem = str(error) if isinstance(error, InputError | RunError) else describe(error)
+        alerts = in_order([Alert("night_failed", "critical", f"The night failed. {problem}", 0)])
+        notify(job, stamped({"problem": problem, "alerts": alerts}), time.monotonic() - started)
+        raise
 
 
-def _nothing_new(job: Job, summary: dict[str, Any], files: NightlyFiles) -> NightlyResult:
-    """A second run changes no file. A night later, the summary and the report gain the alert that nothing has come."""
-    others = [Alert(**alert) for alert in summary.get("alerts", []) if alert["code"] != "no_new_readings"]
+def _night(
+    job: Job, origin: str | None, files: NightlyFiles, connect: Callable[[], AbstractContextManager[Runner]]
+) -> dict[str, Any]:
+    """Do a night's work, and write its summary."""
+    clear_drafts(files.folder)
+    arriving = take_in(job, arrived, files.journal) if (arrived := waiting(job)) else []
+    fleet, taken, earlier = Fleet(job), read_journal(files.journal), files.earlier()
+    grid, tick, known_end = fleet.grid, _origin(fleet, origin), _known_end(fleet, earlier)
+    if origin is None and job.nightly.origin == "readings":
+        fleet.warn_of_unused_readings(tick)
+    # Alerts cover whatever has come since the last night, and at least the last day.
+    starts = [grid.tick(file["start"], "start") for file in taken if "start" in file]
+    since = min(min(tick, fleet.end) - grid.slots, known_end or tick, *starts)
+    with connect() as runner:
+        update = update_models(fleet, tick, runner)
+        version = Versions(job.output).current() if update.refusal else update.version
+        forecast = _forecast(fleet, version, tick, since, runner, update.refusal)
+        scores, unscored = score_forecasts(fleet, forecast.survey, files.scores, runner)
+    alerts = [*file_alerts(taken, arriving), *origin_alerts(fleet, tick, taken, earlier, known_end)]
+    training = {key: getattr(update.version.record, key) for key in _TRAINING_KEYS}
+    summary = {
+        "origin": grid.time(tick).isoformat(),
+        "version": version.name,
+        "problem": forecast.problem,
+        "alerts": in_order([*alerts, *update.alerts, *forecast.alerts, *unscored]),
+        "files": taken,
+        "readings_end": grid.time(fleet.end).isoformat(),
+        "latest_reading": grid.time(fleet.store.stop).isoformat(),
+        "quality": forecast.survey.troubles(),
+        "training": training | {"version": update.version.name, "retuned_because": update.retuned},
+        "forecast": forecast.summary,
+        "scores": scores,
+        "pruned": Versions(job.output).prune(job.nightly.keep),
+        "pruned_files": prune_files(fleet, tick),
+        "key": _night_key(fleet, tick, version),
+    }
+    return files.write(forecast_path(fleet, tick).stem, summary, lambda: _report(fleet, forecast.survey))
+
+
+def _notified(
+    job: Job, summary: dict[str, Any], files: NightlyFiles, started: float, *, changed: bool
+) -> NightlyResult:
+    """Tell the monitors. If that fails, the latest summary says so."""
+    if failures := notify(job, summary, time.monotonic() - started):
+        summary = summary | {"alerts": [*in_order(failures), *summary["alerts"]]}
+        write_json(files.latest, summary)
+    return NightlyResult(files.latest, summary, changed, summary["alerts"])
+
+
+def _nothing_new(job: Job, summary: dict[str, Any], files: NightlyFiles, started: float) -> NightlyResult:
+    """A second run changes no file. A night later, the alert that nothing has come is written and sent."""
+    earlier = summary.get("alerts", [])
+    others = [Alert(**alert) for alert in earlier if alert["code"] not in ("no_new_readings", "monitoring_failed")]
     alerts = in_order([no_readings_alert(job, summary["readings_end"]), *others])
-    if not is_same_night(summary) and alerts != summary.get("alerts"):
+    if is_same_night(summary):
+        return NightlyResult(files.latest, summary, False, alerts)
+    if alerts != earlier:
         write_json(files.latest, summary := summary | {"alerts": alerts})
         _report(Fleet(job), None)
-    return NightlyResult(files.latest, summary, False, alerts)
+    return _notified(job, summary, files, started, changed=False)
 
 
 def _known_end(fleet: Fleet, earlier: list[dict[str, Any]]) -> int | None:
     """Where the readings ended on the last night, or failing that at the last `train`."""
     if earlier:
         return int(pd.Timestamp(earlier[-1]["readings_end"]).timestamp() - fleet.grid.phase) // fleet.grid.step
-    versions = Versions(fleet.job.output)
-    return versions.current().record.stop + fleet.grid.steps(fleet.job.forecast.delay) if versions.names() else None
+    try:
+        record = Versions(fleet.job.output).current().record
+    except InputError:  # There is no version, or a damaged one, which the night reports.
+        return None
+    delay = fleet.job.forecast.delay
+    return record.stop if fleet.job.forecast.gate_closure else int(fleet.grid.after(record.stop, delay)[0])
 
 
 def _origin(fleet: Fleet, when: str | None) -> int:
-    rule = fleet.job.nightly.origin
-    if when is None and rule != "readings":
-        when = str(pd.Timestamp.now(fleet.grid.timezone).date() + pd.Timedelta(days=int(rule == "tomorrow")))
-    return fleet.origin(when or fleet.grid.time(fleet.end).isoformat())
+    return fleet.origin(when or fleet.grid.time(due_origin(fleet)).isoformat())
 
 
 def _night_key(fleet: Fleet, origin: int, version: Version) -> str:
-    return digest(fleet.job.model_dump(mode="json"), fleet.content, origin, version.name)
+    return digest(fleet.inputs, origin, version.name)
 
 
 def _already_done(job: Job, origin: str | None, files: NightlyFiles) -> dict[str, Any] | None:
     """The latest summary, if a run now would only repeat it."""
-    summary, versions = files.read(), Versions(job.output)
-    if summary is None or files.journal.exists() or not versions.names():
+    summary, nights = files.read(), [run for run in read_runs(job.output) if run["command"] == "nightly"]
+    if summary is None or files.journal.exists():
         return None
-    fleet = Fleet(job)
-    tick = _origin(fleet, origin)
-    is_whole = summary["forecast"] is None or forecast_path(fleet, tick).exists()
-    return summary if is_whole and summary["key"] == _night_key(fleet, tick, versions.current()) else None
-
-
-def _update(fleet: Fleet, origin: int, runner: Runner) -> tuple[Version, str | None]:
-    """The version to forecast from, which is new unless the data are not, and why all was retuned if it was."""
-    versions, window = Versions(fleet.job.output), training_window(fleet, origin)
-    retraining = previous = reason = None
-    if names := versions.names():
-        newest, previous = versions.open(names[-1]), versions.current()
-        made_from = (newest.record.content, newest.record.stop)
-        # The newest, not the current: a second run must not undo a rollback.
-        obstacle = incompatibility(fleet, previous)
-        if made_from == (fleet.content, window.stop) and not (obstacle or incompatibility(fleet, newest)):
-            return previous, None
-        if obstacle or previous.record.stop > window.stop:
-            reason = f"Version {previous.name} {obstacle or 'has seen later readings'}, so every series was retuned."
-            logger.warning("%s", reason)
-        else:
-            retraining = Retraining.of(fleet, window, previous)
-    with work_folder(fleet, "nightly", origin, previous and previous.name) as work:
-        fitted = fit_fleet(fleet, window, work, runner, retraining)
-        check_held(fleet.job.output)
-        return versions.publish(fitted), reason
+    if nights and (nights[-1]["outcome"] not in ("done", "failed") or nights[-1]["error"] != summary["problem"]):
+        return None  # A run has failed since, and only a whole night can show that all is well again.
+    try:
+        fleet, version = Fleet(job), Versions(job.output).current()
+        tick = _origin(fleet, origin)
+        if waiting(job) or summary["key"] != _night_key(fleet, tick, version):
+            return None
+        check_version(version.path)
+        if summary["forecast"]:
+            check_table(Path(summary["forecast"]["path"]))
+    except (InputError, FileNotFoundError):  # The night mends it, or meets it again and records it.
+        return None
+    return summary
 
 
 class _Forecast(NamedTuple):
@@ -199,11 +225,15 @@ class _Forecast(NamedTuple):
     survey: Survey
 
 
-def _forecast(fleet: Fleet, version: Version, origin: int, since: int, runner: Runner) -> _Forecast:
+def _forecast(
+    fleet: Fleet, version: Version, origin: int, since: int, runner: Runner, refusal: str | None
+) -> _Forecast:
     """The night's forecast. If there can be none, the rest of the night still goes on."""
     summary, failures = None, version.record.failures
     try:
-        result, survey = write_forecast(fleet, version, origin, runner, since)
+        is_look_back = is_closed(fleet, origin, is_due=origin == due_origin(fleet))
+        own = fleet_for(fleet.job, version) if refusal else fleet
+        result, survey = write_forecast(own, version, origin, runner, since, is_look_back=is_look_back)
     except InputError as error:
         survey = survey_fleet(fleet, runner)
         alerts = [
@@ -216,9 +246,17 @@ def _forecast(fleet: Fleet, version: Version, origin: int, since: int, runner: R
             "rows": result.rows,
             "sources": result.sources,
             "failures": result.failures,
+            "issued": result.issued,
         }
         alerts, failures = [Alert(**alert) for alert in result.alerts], failures | result.failures
-    problems = [alert.message for alert in alerts if alert.code in ("no_forecast", "covariate_missing")]
+        if not result.issued:
+            message = (
+                f"The forecast from {result.origin.isoformat()} is a look back, since one was issued before or the "
+                f"model has seen later readings. It went to {result.path}, and will not be scored."
+            )
+            alerts.append(Alert("look_back", "warning", message, 0))
+    alerts += [Alert("version_refused", "critical", refusal, 0)] if refusal else []
+    problems = [alert.message for alert in alerts if alert.code in _PROBLEMS]
     if excess := fleet.excess_failures(version, failures):
         alerts = [replace(alert, severity="critical") if alert.code == "model_failed" else alert for alert in alerts]
     return _Forecast(summary, " ".join(filter(None, [*problems, excess])) or None, alerts, survey)

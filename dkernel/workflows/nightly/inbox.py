@@ -33,7 +33,7 @@ from dkernel.workflows.nightly.holding import (
 
 logger = logging.getLogger(__name__)
 
-_DONE, _REJECTED, _HELD, _ACCEPT = "done", "rejected", "held", "accept"
+DONE, _REJECTED, _HELD, _ACCEPT = "done", "rejected", "held", "accept"
 _REASON = ".reason.txt"
 _NOT_DATA = (_REASON, ".part", ".partial", ".filepart", ".tmp", ".crdownload")
 
@@ -44,7 +44,7 @@ def waiting(job: Job) -> list[Path]:
     if any(path.is_relative_to(inbox) or inbox.is_relative_to(path) for path in (job.store, job.output)):
         raise InputError(f"nightly.inbox must be a folder of its own, apart from the store and the output: {inbox}.")
     for folder, children, names in os.walk(inbox):
-        ours = (_DONE, _REJECTED, _HELD) if Path(folder) == inbox else ()
+        ours = (DONE, _REJECTED, _HELD) if Path(folder) == inbox else ()
         children[:] = [name for name in children if not name.startswith(".") and name not in ours]
         files += [Path(folder, name) for name in names if name[0] != "." and not name.endswith(_NOT_DATA)]
     return sorted(filter(Path.is_file, files), key=lambda path: (path.stat().st_mtime_ns, path))
@@ -70,7 +70,7 @@ def take_in(job: Job, files: list[Path], journal: Path) -> list[str]:
                 continue
             if outcome.get("as") == "meters" or is_accepted:
                 vetting = Vetting.of(job)
-            folder = _HELD if outcome.get("held") else _REJECTED if "reason" in outcome else _DONE
+            folder = _HELD if outcome.get("held") else _REJECTED if "reason" in outcome else DONE
             target = _free_name(inbox / folder / name)
             if folder == _HELD:
                 outcome["reason"] += f" To take it as it is, move it from {target} to {inbox / _ACCEPT / name}."
@@ -83,6 +83,9 @@ def take_in(job: Job, files: list[Path], journal: Path) -> list[str]:
                 note = target.with_name(f"{target.name}{_REASON}")
                 note.write_text(f"{outcome['reason']}\n", encoding="utf-8", errors="replace")
             path.rename(target)
+            if folder == DONE and job.nightly.prune_inbox_after and not target.is_symlink():
+                with suppress(PermissionError):  # Another user's file ages from when it was written.
+                    os.utime(target)
     return arriving
 
 
@@ -132,7 +135,7 @@ def _options(job: Job, path: Path, name: Path) -> dict[str, Any]:
 
 
 def _evident_role(job: Job, path: Path, name: Path) -> str:
-    """Weather that was taken for loads would become meters, and a meter keeps its row for ever."""
+    """Weather that was taken for loads would become meters."""
     if len(name.parts) > 1 and name.parts[0] in ("load", "covariates", "meters"):
         return name.parts[0]
     store = Store(job.store) if is_group(job.store) else None

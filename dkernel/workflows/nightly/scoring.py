@@ -1,7 +1,6 @@
 """Scoring issued forecasts against the readings that have come since."""
 
 from collections.abc import Iterator
-from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,22 +10,26 @@ import pandas as pd
 import pyarrow as pa
 
 from dkernel.cluster.runner import Runner
+from dkernel.engine.alerts import Alert
 from dkernel.engine.data_quality import Survey
 from dkernel.engine.fleet import MOST_CELLS, Fleet
+from dkernel.engine.forecast.records import ISSUED, by_origin
 from dkernel.engine.readings.lives import group_signs
 from dkernel.engine.tables import pieces, write_tables
 from dkernel.forecasting.evaluation.group_loads import group_actual, group_shares
 from dkernel.forecasting.evaluation.metrics import table_losses
 from dkernel.forecasting.forecast_series import BY_MODEL, SOURCES
 from dkernel.job.schema import Job
+from dkernel.store.arrays import Damaged
 from dkernel.store.manifest import TILE_METERS
-from dkernel.workflows.forecast import ORIGIN_FORMAT
 
 _RESCORED_DAYS = 15
 
 
-def score_forecasts(fleet: Fleet, survey: Survey, folder: Path, runner: Runner) -> list[dict[str, Any]]:
-    """Score the job's forecasts into `folder`, a file an origin, and summarise each.
+def score_forecasts(
+    fleet: Fleet, survey: Survey, folder: Path, runner: Runner
+) -> tuple[list[dict[str, Any]], list[Alert]]:
+    """Score the job's forecasts into `folder`, a file an origin, and summarise each. A damaged one gets an alert.
 
     Recent ones are scored again each time, since readings come late and get corrected. Readings that the
     `survey` has rejected are not scored.
@@ -35,36 +38,34 @@ def score_forecasts(fleet: Fleet, survey: Survey, folder: Path, runner: Runner) 
     recent = stop - grid.steps(fleet.job.forecast.horizon) - _RESCORED_DAYS * grid.slots
     # Origins share a task, and so one read of the store, as far as their readings fit in memory.
     spans = list[dict[int, Path]]()
-    for tick, path in _forecasts(fleet).items():
+    for origin, path in by_origin(fleet.job.output / ISSUED).items():
+        tick = -int((grid.phase - origin.timestamp()) // grid.step)
         if store.first <= tick < stop and (tick >= recent or not (folder / path.name).exists()):
             if not spans or (tick - min(spans[-1])) * len(store.meters) > MOST_CELLS:
                 spans.append({})
             spans[-1][tick] = path
     parts = runner.run("score forecasts", partial(_score, fleet.job, survey.rejected, folder), spans)
-    return [summary for part in parts for summary in part]
-
-
-def _forecasts(fleet: Fleet) -> dict[int, Path]:
-    """The forecasts in the job's own folder, by the tick of their origin, oldest first."""
-    found = {}
-    for path in sorted((fleet.job.output / "forecasts").glob("*.parquet")):
-        try:
-            seconds = datetime.strptime(path.stem, ORIGIN_FORMAT).replace(tzinfo=UTC).timestamp()
-        except ValueError:
-            continue
-        found[-int((fleet.grid.phase - seconds) // fleet.grid.step)] = path
-    return found
+    results = [result for part in parts for result in part]
+    errors = [result for result in results if isinstance(result, Damaged)]
+    message = "An earlier forecast cannot be scored: {}{}"
+    more = f" So are {len(errors) - 1:,} more." * (len(errors) > 1)
+    alerts = [Alert("forecast_damaged", "warning", message.format(errors[0], more), len(errors))] if errors else []
+    return [result for result in results if isinstance(result, dict)], alerts
 
 
 def _score(
     job: Job, rejected: dict[int, list[tuple[int, int]]], folder: Path, paths: dict[int, Path]
-) -> list[dict[str, Any]]:
-    fleet, summaries = Fleet(job), []
+) -> list[dict[str, Any] | Damaged]:
+    fleet, summaries = Fleet(job), list[dict[str, Any] | Damaged]()
     grid = fleet.grid
     actuals = _actuals(fleet, rejected, min(paths), int(grid.after(max(paths), job.forecast.horizon)[0]))
     for tick, path in paths.items():
         horizon = actuals.iloc[:, tick - min(paths) : int(grid.after(tick, job.forecast.horizon)[0]) - min(paths)]
-        sums = pd.concat(_losses(fleet, path, horizon)).groupby("meter", sort=False).sum()
+        try:
+            sums = pd.concat(_losses(fleet, path, horizon)).groupby("meter", sort=False).sum()
+        except Damaged as error:
+            summaries.append(error)
+            continue
         readings = sums.pop("readings").astype(int)
         scores = sums.div(readings.where(readings > 0), axis=0).assign(rmse=lambda means: np.sqrt(means["rmse"]))
         levels = np.where(scores.index.isin(fleet.groups.names), "group", "meter")
@@ -93,7 +94,7 @@ def _losses(fleet: Fleet, path: Path, actuals: pd.DataFrame) -> Iterator[pd.Data
     # A meter that is excluded now may have been in its groups then. If it was not, it adds nothing.
     groups, of_groups = fleet.groups_with(group_signs(fleet.job.data, fleet.store, fleet.lives)), []
     forecast, source = np.zeros(actuals.shape), np.full(actuals.shape, BY_MODEL, np.int8)
-    for piece in pieces(path):
+    for piece in pieces(path, required=("meter", "time", "forecast", "source")):
         is_group = piece["meter"].isin(groups.names)
         of_groups.append(piece[is_group])
         piece = piece[~is_group]

@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from dkernel.engine.tables import pieces
+from dkernel.engine.tables import check_table
 from dkernel.errors import InputError
 from dkernel.job.schema import Job, JobLike, load_job
 from dkernel.store.arrays import Damaged, digest
@@ -48,7 +48,6 @@ def _table_damage(output: Path, job: str) -> Iterator[Damage]:
     for folder, (holds, cure) in cures.items():
         for path in sorted((output / folder).glob("[!.]*.parquet")):
             try:
-                for _ in pieces(path):
-                    pass
+                check_table(path)
             except Damaged as error:
                 yield Damage(path, error.cause, f"the {holds} from {path.stem}", cure)

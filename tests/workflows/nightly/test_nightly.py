@@ -234,6 +234,6 @@ def test_a_forecast_sent_elsewhere_is_kept_too_unless_it_looks_back(fleet, clien
     copy = forecast(job, output=tmp_path / "now.parquet", client=client).read()
     assert [path.name for path in kept.iterdir()] == ["20240520T2300Z.parquet"]
     pd.testing.assert_frame_equal(copy, pd.read_parquet(kept))
-    forecast(job, origin="2024-05-18", client=client)
-    with pytest.raises(InputError, match="Give --output"):
-        forecast(job, origin="2024-05-18", client=client)
+    look_back = forecast(job, origin="2024-05-18", client=client)
+    assert not look_back.issued and look_back.path.parent.name == "look-backs"
+    assert len(list(kept.iterdir())) == 1
