@@ -7,13 +7,13 @@ from typing import Annotated
 import typer
 
 from dkernel import __version__
-from dkernel.cli import analysis, data, jobs, operations, store
+from dkernel.cli import analysis, data, ingest, jobs, operations, store
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 _COMMANDS: tuple[Callable[..., None], ...] = (
     jobs.demo,
-    data.ingest,
+    ingest.ingest,
     data.inspect,
     data.export,
     store.log,

@@ -1,9 +1,9 @@
-"""The commands that work on a store: ingest, inspect and export."""
+"""The commands that work on a store: inspect and export."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 import dkernel
 from dkernel.cli.display import cell, say, show_table
@@ -14,70 +14,8 @@ if TYPE_CHECKING:
 
     from dkernel.workflows.inspect import StoreSummary
 
-_FILES_IN_FULL = 5
 _FINDINGS_OF_A_KIND = 5
 _MOST_METERS_SHOWN = 20
-
-
-def ingest(
-    files: Annotated[
-        list[Path], Argument(metavar="FILE", help="CSV, xlsx, Parquet or NEM12 files; archives, folders or patterns.")
-    ],
-    store: Annotated[Path, Option(metavar="FOLDER", help="The store, such as fleet.zarr; created if need be.")],
-    role: Annotated[Literal["load", "covariates", "meters"], Option("--as", help="What the files hold.")] = "load",
-    timezone: Annotated[
-        str | None,
-        Option(
-            metavar="ZONE",
-            help="Such as Europe/London: the zone of a new store, and of times without an offset. "
-            "[default: the headings', the store's, or UTC]",
-        ),
-    ] = None,
-    clock: Annotated[
-        str | None, Option(metavar="ZONE", help="The zone of times without an offset, where it is not the store's.")
-    ] = None,
-    stamps: Annotated[
-        Literal["start", "end"] | None,
-        Option(help="Which end of its interval a time marks. [default: as the headings say, or start]"),
-    ] = None,
-    time_column: Annotated[str | None, Option(metavar="NAME", help="The column with the times.")] = None,
-    meter_column: Annotated[str | None, Option(metavar="NAME", help="The column with the meter ids.")] = None,
-    value_column: Annotated[str | None, Option(metavar="NAME", help="The column with the values.")] = None,
-    meter: Annotated[
-        str | None, Option(metavar="NAME", help="The name of a file's one series; {file} is the file's name.")
-    ] = None,
-    dayfirst: Annotated[bool | None, Option(help="Whether 01/02/2024 is in February.")] = None,
-    decimal: Annotated[Literal[".", ","] | None, Option(help="The decimal mark.")] = None,
-    encoding: Annotated[
-        str | None, Option(metavar="NAME", help="The code page of text that is not Unicode. [default: cp1252]")
-    ] = None,
-    unit: Annotated[
-        str | None, Option(metavar="NAME", help="Such as kWh: the unit of a new store, and of files that state none.")
-    ] = None,
-    step: Annotated[
-        str | None, Option(metavar="LENGTH", help="Such as 30min: the step of a new store, or else that of the files.")
-    ] = None,
-    fill: Annotated[
-        Literal["linear", "hold"] | None,
-        Option(help="Between a covariate's values: interpolate (weather), or hold (prices). [default: linear]"),
-    ] = None,
-) -> None:
-    """Add files to a store: all of them, or none.
-
-    It works out each file's layout, and says what it understood. The options are for what it
-    cannot work out. It is safe to repeat, and a new value replaces the stored one.
-    """
-    result = dkernel.ingest(**locals())  # The flags are its arguments, by name.
-    for position, (file, notes) in enumerate(result.notes.items()):
-        if position == _FILES_IN_FULL:
-            say(f"{len(result.notes) - position:,} more files, listed only where values were skipped or replaced")
-        if shown := [note for note in notes if position < _FILES_IN_FULL or note.startswith(("skipped", "replaced"))]:
-            say(file)
-            for note in shown:
-                say(f"  {note}")
-    tally = f"{result.added:,} added, {result.corrected:,} corrected, {result.unchanged:,} unchanged"
-    left_out = result.skipped + result.conflicts
-    say(f"{store}: {tally}" + f", {left_out:,} skipped" * bool(left_out))
 
 
 def inspect(

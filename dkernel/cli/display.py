@@ -11,8 +11,13 @@ T = TypeVar("T")
 
 
 def say(text: str = "") -> None:
-    """Print a line of results. Users' text cannot send control codes to the terminal."""
-    print("".join(char if char.isprintable() else repr(char)[1:-1] for char in text))
+    """Print a line of results."""
+    print(printable(text))
+
+
+def printable(text: str) -> str:
+    """Users' text cannot send control codes to the terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

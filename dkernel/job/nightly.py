@@ -1,14 +1,13 @@
 """The table ``[nightly]``."""
 
 from pathlib import Path
-from typing import Any, Literal, get_type_hints
+from typing import Any, Literal
 
-from pydantic import Field, TypeAdapter, ValidationError, field_validator
+from pydantic import Field, field_validator
 
-from dkernel.errors import suggest
 from dkernel.job.fields import Command, Duration, LengthOrNever, Section
-from dkernel.readers.options import ReadOptions
-from dkernel.timegrid import DAY, HOUR, Span, check_timezone
+from dkernel.readers.options import read_options
+from dkernel.timegrid import DAY, HOUR, Span
 
 
 class Nightly(Section):
@@ -42,16 +41,8 @@ class Nightly(Section):
 
 
 def _check_rule(rule: dict[str, Any]) -> None:
-    types = get_type_hints(ReadOptions)
-    types |= {"match": str, "as": types.pop("role"), "step": str}
     if "match" not in rule:
         raise ValueError('each rule needs a pattern of file names, such as match = "weather*.csv".')
-    for key, value in rule.items():
-        if key not in types:
-            raise ValueError(f"unknown key {key!r}. {suggest(key, types)}")
-        try:
-            TypeAdapter(types[key]).validate_python(value, strict=True)
-        except ValidationError as error:
-            raise ValueError(f"{error.errors()[0]['msg'].replace('Input', key)}, got {value!r}.") from None
-    check_timezone(rule.get("timezone", "UTC"))
-    Span.parse(rule.get("step", "1h"))
+    if not isinstance(rule["match"], str):
+        raise ValueError(f"match should be a pattern in quotes, got {rule['match']!r}.")
+    read_options({"role" if key == "as" else key: value for key, value in rule.items() if key != "match"})

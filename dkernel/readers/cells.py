@@ -57,8 +57,16 @@ def decimal_evidence(cells: Iterable[str]) -> tuple[str | None, str | None]:
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None, doubtful
 
 
-def numbers(cells: pa.Array, mark: str) -> np.ndarray:
-    """Cells as floats: NaN where there is no value, and infinity where there is something else."""
+def numbers(cells: pa.Array, mark: str, missing: tuple[str, ...] = ()) -> np.ndarray:
+    """Cells as floats: NaN where there is no value or a code in `missing`, and infinity where there is other text."""
+    values = _numbers(cells, mark, {code.strip().casefold() for code in missing})
+    codes = [_unusual_number(code, max(marks(code))) for code in missing if marks(code)]
+    if pa.types.is_float32(cells.type):
+        codes = np.array(codes, np.float32).tolist()
+    return np.where(np.isin(values, codes), np.nan, values) if codes else values
+
+
+def _numbers(cells: pa.Array, mark: str, missing: set[str]) -> np.ndarray:
     if not (pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)):
         return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     encoded = pc.utf8_trim_whitespace(cells).fill_null("").dictionary_encode()
@@ -67,7 +75,8 @@ def numbers(cells: pa.Array, mark: str) -> np.ndarray:
     digits = pc.replace_substring_regex(distinct.filter(is_number), f"[^-+0-9eE{mark}]", "")
     values, fits = np.empty(len(distinct)), is_number.to_numpy(zero_copy_only=False)
     values[fits] = pc.replace_substring(digits, ",", ".").cast(pa.float64()).to_numpy()
-    values[~fits] = [_unusual_number(cell, mark) for cell in distinct.filter(pc.invert(is_number)).to_pylist()]
+    others = distinct.filter(pc.invert(is_number)).to_pylist()
+    values[~fits] = [np.nan if cell.casefold() in missing else _unusual_number(cell, mark) for cell in others]
     return values[encoded.indices.to_numpy()]
 
 

@@ -17,17 +17,23 @@ _SPELT_OUT = re.compile(r"\b(kilo|mega)?watts?([ -]?hours?)?\b", re.IGNORECASE)
 _REACTIVE = re.compile(
     r"(?<![a-z])(?:[km]va(?:rh?|h)?|varh|vah|r[eé]a[ck]ti[vef]\w*|blind[al]\w+)(?![a-z])", re.IGNORECASE
 )
+_FOREIGN = re.compile(
+    r"[°º] ?[CF]\b|℃|[%€$£]|(?<![^\W_])(?:m³|deg_?[cf]|ccf|therms?|hz)(?![^\W_])"
+    r"|[(\[](?:m3|hPa|m/s|W/m.|(?-i:V))[)\]]",
+    re.IGNORECASE,
+)
 
 
 def standard(unit: str) -> str:
     """The usual spelling: kWh for KWH. Other units stay as they are."""
-    return _SPELLINGS.get(unit.strip().lower(), unit.strip())
+    return _SPELLINGS.get(unit.lower().replace(" ", ""), unit.strip())
 
 
 def unit_in(name: str) -> str | None:
     """The unit of energy or power that a heading mentions."""
     if re.search(r"(?:/|\bper )\s?[kmg]?wh", name, re.IGNORECASE):  # a price
         return None
+    name = re.sub(r"(?<![^\W_])([kKMG])[ _.·-](?=W)|(?<=[kKMG]W)[ _.·-](?=[hH]\b)", r"\1", name)  # K Wh, kW h
     if found := _IN_NAME.search(re.sub(r"(?<=[a-z]{3})(?=[KMG][Ww]h?$)", " ", name)):
         return standard(found[0].strip(" _"))
     if found := _SPELT_OUT.search(name):
@@ -38,6 +44,11 @@ def unit_in(name: str) -> str | None:
 def is_reactive(name: str) -> bool:
     """Whether a heading or a unit is of reactive or apparent power or energy."""
     return _REACTIVE.search(name) is not None
+
+
+def is_foreign(name: str) -> bool:
+    """Whether a heading or a unit is of something else than electricity, such as degrees or cubic metres."""
+    return _FOREIGN.search(name) is not None and not unit_in(name)
 
 
 def is_energy(unit: str | None) -> bool | None:

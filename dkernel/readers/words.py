@@ -13,18 +13,19 @@ def _set(text: str) -> tuple[str, ...]:
 
 TIME = _set(
     "time timestamp datetime date ds ts dt t epoch unix utc day start end zeit zeitstempel zeitpunkt datum uhrzeit "
-    "horodate horodatage heure jour fecha hora data ora tijd tijdstip tid dato tidspunkt aika czas"
+    "horodate horodatage heure jour fecha hora data ora tijd tijdstip tid dato tidspunkt aika czas yyyymmdd"
 )
 START = _set("start starting begin beginning from von ab beginn debut desde inicio dal inizio van fra fran alku od")
 END = _set("end ending ended to until he bis ende endzeit fin hasta fim fine tot eind til till slut slutt loppu")
 ENDING_BY_CUSTOM = _set("settlementdate horodate")  # AEMO's and Enedis's
-NOT_THE_READING = _set("created updated modified published inserted exported received version origin")
+NOT_THE_READING = _set("created updated modified published inserted exported received version origin revision revised")
+ISSUED = _set("issue issued issuance run init initial initialization reference ref origin cutoff vintage made base")
 CALENDAR = (
     _set("year yr yyyy jahr annee ano anno jaar ar"),
     _set("month mo mm monat mois mes mese maand maned"),
-    _set("day dd tag jour dia giorno dag"),
+    _set("day dd dy tag jour dia giorno dag"),
 )
-HOUR = _set("hour hr he hourending stunde heure hora ora uur godzina")
+HOUR = _set("hour hr hh he hourending stunde heure hora ora uur godzina")
 MINUTE = _set("minute min minuto minuut")
 PERIOD = _set("period sp slot interval halfhour hh quarter periode periodo viertelstunde")
 
@@ -32,7 +33,7 @@ METER = _set(  # The most specific come first.
     "mpan mprn nmi ean cups pod prm pdl icp esiid zahlpunkt zaehlpunkt messlokation marktlokation malo malepunkt "
     "meteringpoint servicepoint meter zahler zaehler compteur contador contatore maler matare unique lcl id series "
     "variable household house home site building customer kunde client cliente klant consumer account device "
-    "sensor serial station feeder substation zone region area name"
+    "sensor serial station stn feeder substation zone region area name"
 )
 _ID = _set("id ids no nr num number nummer numero code ref name key serial serialnumber identifiant identifier n de du")
 CHANNEL = _set("register channel kanal category type direction richtung richting flow suffix obis commodity")
@@ -43,10 +44,16 @@ VALUE = _set(
     "load value values y consumption usage use energy demand power reading readings quantity volume import imported "
     "delivered verbrauch wert messwert werte bezug last lastgang leistung energie menge consommation valeur puissance "
     "consumo valor valore energia potencia prelievo verbruik afname waarde forbruk forbrug forbrukning volum mengde "
-    "kulutus zuzycie"
+    "kulutus zuzycie electricity levering"
 )
 _FILLER = _set("active real electricity electric meter timed interval read per half hour hourly hh in en total data")
-EXPORT = _set("export exported generation generated injection injectie einspeisung production produksjon vertida")
+EXPORT = _set(
+    "export exported generation generated injection injectie einspeisung production produksjon vertida returned "
+    "teruglevering surplus"
+)
+TEMPERATURE = _set("temperature temp temperatur temperatura temperatuur")
+OTHER_COMMODITY = _set("gas gaz erdgas water wasser eau therms")
+LATITUDE, LONGITUDE = _set("latitude lat geogr breite"), _set("longitude lon long lng geogr laenge")
 CUMULATIVE = _set("cumulative zahlerstand zaehlerstand meterstand malerstand totaliser totalizer")
 ASIDE = _set(
     "cost costs price rate tariff charge tax vat eur gbp usd chf pence kosten preis betrag cout prix coste costo "
@@ -91,6 +98,27 @@ def meter_rank(name: str, holds_text: bool = False) -> int | None:
                 return rank
     is_id = joined.endswith(("id", "nummer", "number")) or mentions(name, METER)
     return len(METER) if holds_text and is_id and not mentions(name, CHANNEL + ASIDE + TIME) else None
+
+
+def stated_id(facts: dict[str, str]) -> str | None:
+    """The meter that the lines above a header name, by their words or else by the look of a meter's number.
+
+    An account or a customer may have several meters.
+    """
+    ranks = {key: meter_rank(key) for key in facts}
+    if sure := {key: rank for key, rank in ranks.items() if rank is not None and rank < METER.index("unique")}:
+        return facts[min(sure, key=sure.__getitem__)]
+    unknown = (key for key in facts if not mentions(key, METER + ASIDE + TOTAL + NOT_THE_READING + TIME + START + END))
+    return next(
+        (facts[key] for key in unknown if re.fullmatch(r"[A-Z]{2}[\dA-Z]*\d{8}[\dA-Z]{4,}|\d{15,}", facts[key])), None
+    )
+
+
+def place_name(latitude: float, longitude: float) -> str:
+    """What a site is called that has only its coordinates, such as 51.5N0.25W."""
+    east = (float(longitude) + 180) % 360 - 180
+    north, east = round(float(latitude), 4), round(east, 4)
+    return f"{abs(north):.7g}{'NS'[north < 0]}{abs(east):.7g}{'EW'[east < 0]}"
 
 
 def is_value(name: str) -> bool:

@@ -96,7 +96,7 @@ def test_a_kind_of_cluster_has_the_documented_keys_and_defaults(kind):
 
 
 def test_a_rule_of_the_inbox_has_the_documented_keys():
-    options = inspect.signature(ingest).parameters.keys() - {"files", "store", "role", "progress"}
+    options = inspect.signature(ingest).parameters.keys() - {"files", "store", "role", "arrived", "dry_run"}
     assert JOB_KEYS["nightly.files"].keys() == {"match", "as", *options}
 
 

@@ -3,6 +3,8 @@
 import pandas as pd
 
 from dkernel import ingest, open_store
+from dkernel.store.arrays import read_array
+from dkernel.store.manifest import Manifest
 
 
 def put(folder, content, name="in.csv", **options):
@@ -27,3 +29,16 @@ def series_text(start, step, values, head="time,a"):
     """A table of one series."""
     times = pd.date_range(start, periods=len(values), freq=step)
     return "".join([f"{head}\n", *(f"{time},{value}\n" for time, value in zip(times, values, strict=True))])
+
+
+def covariate(folder, name):
+    """All values of a covariate in ``folder/s.zarr`` as ``site, issued, time, value``, with times in UTC."""
+    own, rows = Manifest.read(folder / "s.zarr").covariates[name], []
+    for arrays, columns in zip(own.tables, (["time"], ["site", "time"], ["site", "issued", "time"]), strict=True):
+        rows += [
+            pd.DataFrame(read_array(folder / "s.zarr" / a)[0].T, columns=[*columns, "value"]) for a in arrays.values()
+        ]
+    found = pd.concat(rows).reindex(columns=["site", "issued", "time", "value"]).astype(float)
+    found["site"] = found["site"].map(dict(enumerate(own.sites)))
+    found[["issued", "time"]] = found[["issued", "time"]].apply(pd.to_datetime, unit="s")
+    return found.sort_values(["site", "issued", "time"], na_position="first", ignore_index=True)

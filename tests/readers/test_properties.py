@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from dkernel import export, ingest
 from dkernel.readers.containers import delimited
-from dkernel.readers.values import series
+from dkernel.readers.values import placing
 from tests.readers.reading import stored
 
 # Days before a change of the clocks, and an ordinary one.
@@ -129,7 +129,7 @@ def test_any_fleet_in_any_form_reads_back_the_same(tmp_path, monkeypatch, layout
     rng = np.random.default_rng([seed, LAYOUTS.index(layout)])
     if seed % 2:  # As a file too large for memory is read.
         monkeypatch.setattr(delimited, "BLOCK_BYTES", 3000)
-        monkeypatch.setattr(series, "BAND_CELLS", 200)
+        monkeypatch.setattr(placing, "BAND_CELLS", 200)
     fleet = random_fleet(rng, IDS)
     files, options = lay_out(rng, fleet, layout)
     (tmp_path / "in").mkdir()

@@ -24,7 +24,7 @@ def unpack(source: Source, depth: int = 0) -> Iterator[Source]:
     """What `source` holds, judged by its first bytes: itself, unless it is compressed or an archive."""
     if depth > _DEEPEST:
         raise InputError("It has archives nested past the limit. Unpack it first.")
-    start = source.start(8)
+    start = source.start(8)  # A frame has none.
     unpacker = next((opener for magic, opener in _UNPACKERS.items() if start.startswith(magic)), None)
     if unpacker:
         with source.seekable() as stream:
@@ -68,4 +68,8 @@ def _members(source: Source, depth: int) -> Iterator[Source]:
                 raise InputError("The archive is protected by a password. Unpack it first.")
             path = source.path.with_name(stem(source.path)) / member.filename
             label, opener = f"{source.label}/{member.filename}", partial(archive.open, member)
-            yield from unpack(Source(label, path, opener, member.compress_size, may_be_prose(path)), depth + 1)
+            parts = (*source.parts, member.filename)
+            inner = Source(
+                label, path, opener, member.compress_size, may_be_prose(path), parts=parts, suffix=source.suffix
+            )
+            yield from unpack(inner, depth + 1)

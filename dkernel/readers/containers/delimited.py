@@ -14,8 +14,9 @@ import pyarrow.csv
 from dkernel.errors import InputError
 from dkernel.readers import cells, limits
 from dkernel.readers.containers import header, text
-from dkernel.readers.containers.sources import Source
+from dkernel.readers.containers.sources import Source, partitions
 from dkernel.readers.containers.tables import SAMPLE_CELLS, Block, NoTable, Table
+from dkernel.readers.options import ReadOptions
 from dkernel.readers.time import stamps
 from dkernel.readers.words import counted
 
@@ -26,16 +27,18 @@ _NULLS = sorted({form for word in cells.NO_VALUE for form in (word, word.upper()
 class TextTable(Table):
     """CSV and its kin."""
 
-    def __init__(self, source: Source, encoding: str | None, head: bytes, locate: Callable[..., header.Header]) -> None:
+    def __init__(self, source: Source, options: ReadOptions, head: bytes, locate: Callable[..., header.Header]) -> None:
         super().__init__(source)
-        self._encoding, start = encoding, head.decode()
-        self.separator = header.find_separator(start)
+        self._encoding, start = options.encoding, head.decode()
+        self.separator = options.separator or header.find_separator(start)
         limits.check_columns(max((line.count(self.separator) + 1 for line in start.splitlines()), default=0))
         try:
             rows, positions = header.split_rows(start, self.separator, SAMPLE_CELLS)
         except csv.Error as error:
             raise _not_csv(error) from None
-        found = locate(rows)
+        found = (
+            locate(rows) if options.header_row is None else header.at_line(options.header_row, start, rows, positions)
+        )
         if not (data := rows[found.start :]):
             raise NoTable("It has no rows. Check the export.")
         self._skip = len(start[: positions[found.start]].encode())
@@ -46,8 +49,9 @@ class TextTable(Table):
         width = max(self._width, self._named)
         self.names, self.units = ((row + [""] * width)[:width] for row in (found.names, found.units))
         self.sample = [[row[i].strip() if i < len(row) else "" for row in data] for i in range(width)]
-        self.facts = header.facts(found.above)
-        self._iso_types = {column: _iso_type(sample) for column, sample in enumerate(self.sample)}
+        self.facts = partitions(source.path) | header.facts(found.above)
+        self.above = found.above
+        self._iso_types = {} if options.time_format else dict(enumerate(map(_iso_type, self.sample)))
         if above := [row for row in found.above if not row[0].startswith("sep=")]:
             self.notes.append(f"passed over {counted(len(above), 'line')} above the header")
 
@@ -114,7 +118,8 @@ class TextTable(Table):
         if is_long and any(stamps.is_stamp(cell) or stamps.is_numeric_stamp(cell) for cell in row):
             raise InputError(
                 f"The row {self._shown(row)} has {len(row)} cells where {self._named} are expected. "
-                f"Put quotes around cells with {self.separator!r} in them, or name every column."
+                f"Put quotes around cells with {self.separator!r} in them, or name every column. If the header or the "
+                "separator was mistaken, give --header-row or --separator."
             )
 
     def _shown(self, row: list[str]) -> str:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from dkernel.errors import InputError
 from dkernel.readers import cells, units, words
 from dkernel.readers.time import stamps
 
@@ -81,6 +82,18 @@ def find_header(rows: list[list[str]]) -> Header:
         names = [name or below for name, below in zip(upper, lower + [""] * len(upper), strict=False)]
         return Header(names, lower, above[: full[-2]], start)
     return Header(above[full[-1]], [], above[: full[-1]], start)
+
+
+def at_line(number: int, text: str, rows: list[list[str]], positions: list[int]) -> Header:
+    """The header that is on a given line of `text`, counted from 1; with 0 there is none."""
+    if not number:
+        return Header([], [], [], 0)
+    lines = [line.start() for line in re.finditer(r"(?m)^", text)][int(text.startswith("sep=")) :]
+    if number > len(lines) or lines[number - 1] not in positions:
+        raise InputError(f"--header-row: line {number} is empty, or is not among the first 1,000. Count from 1.")
+    index = positions.index(lines[number - 1])
+    *above, names = ([cells.label(cell) for cell in row] for row in rows[: index + 1])
+    return Header(names, [], above, index + 1)
 
 
 def facts(above: list[list[str]]) -> dict[str, str]:

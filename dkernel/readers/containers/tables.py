@@ -4,6 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from fnmatch import fnmatchcase
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -33,10 +34,14 @@ class Table(ABC):
         For each column, its first cells.
     facts : dict
         What the lines above the header state.
+    above : list of list of str
+        Those lines.
     separator : str
         Empty for Parquet.
     is_columnar : bool
         Whether some columns can be read without the rest.
+    is_dataset : bool
+        Whether it was made from a dataset, so that its columns depend on the options.
     """
 
     names: list[str]
@@ -44,10 +49,12 @@ class Table(ABC):
     sample: list[list[str]]
     separator = ""
     is_columnar = False
+    is_dataset = False
 
     def __init__(self, source: Source) -> None:
         self.source, self.notes = source, list(source.notes)
         self.facts: dict[str, str] = {}
+        self.above: list[list[str]] = []
         self.zones: dict[int, str] = {}
 
     @abstractmethod
@@ -56,28 +63,43 @@ class Table(ABC):
 
     def title(self, column: int) -> str:
         """What messages call a column."""
-        return self.names[column] or f"column {column + 1}"
+        name = self.names[column]
+        return name if name and self.names.count(name) == 1 else f"column {column + 1}"
 
     def titles(self, columns: Sequence[int]) -> str:
         """What messages call these columns."""
-        return listing(map(self.title, columns))
+        return listing([*map(self.title, columns[:6]), *columns[6:]])
 
     def find(self, name: str, flag: str) -> int:
-        """The column with this title; else the only one with it in another case, or as its start."""
-        titles, wanted = [self.title(column) for column in range(len(self.names))], cells.label(name)
-        folded = [title.casefold() for title in titles]
-        for matches in (
-            [column for column, title in enumerate(titles) if title == wanted],
-            [column for column, title in enumerate(folded) if title == wanted.casefold()],
-            [
-                column
-                for column, title in enumerate(folded)
-                if re.match(rf"{re.escape(wanted.casefold())}\s*[(\[]", title)
-            ],
-        ):
-            if len(matches) == 1:
-                return matches[0]
-        raise InputError(f"{flag}: there is no column {name!r}, or more than one. {suggest(name, titles)}")
+        """The column with this heading; else the only one with it in another case or as its start, or that number."""
+        found = self._matches(name)
+        if len(found) == 1:
+            return found[0]
+        if found:
+            numbers = " or ".join(str(column + 1) for column in found[:6])
+            raise InputError(f"{flag}: several columns are called {name!r}. Give the number of one: {numbers}.")
+        choices = filter(None, self.names) if any(self.names) else map(self.title, range(len(self.names)))
+        raise InputError(f"{flag}: there is no column {name!r}. {suggest(name, choices)}")
+
+    def find_all(self, names: Sequence[str], flag: str) -> list[int]:
+        """The columns with these names, which may be patterns such as ``T*``."""
+        found = []
+        for name in names:
+            pattern = "" if self._matches(name) else name.casefold()
+            fitting = [i for i, own in enumerate(self.names) if pattern and fnmatchcase(own.casefold(), pattern)]
+            found += fitting or [self.find(name, flag)]
+        return list(dict.fromkeys(found))
+
+    def _matches(self, name: str) -> list[int]:
+        wanted = cells.label(name)
+        start = re.compile(rf"{re.escape(wanted.casefold())}\s*[(\[]")
+        number = re.fullmatch(r"(?:column )?([1-9]\d*)", wanted.casefold())
+        return (
+            [column for column, own in enumerate(self.names) if own == wanted]
+            or [column for column, own in enumerate(self.names) if own.casefold() == wanted.casefold()]
+            or [column for column, own in enumerate(self.names) if start.match(own.casefold())]
+            or ([int(number[1]) - 1] if number and int(number[1]) <= len(self.names) else [])
+        )
 
 
 def check_distinct(names: Iterable[str]) -> None:
@@ -89,7 +111,7 @@ def check_distinct(names: Iterable[str]) -> None:
 def as_text(column: pa.Array) -> pa.Array:
     """Any column as text, empty where it is null. Times with a zone are written in UTC."""
     if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+        return as_text(column.dictionary).take(column.indices).fill_null("")
     if getattr(column.type, "tz", None):
         naive = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())
         return pc.binary_join_element_wise(naive, "Z", "").fill_null("")

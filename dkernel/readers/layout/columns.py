@@ -1,20 +1,19 @@
 """What each column of a table is for."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
-import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from dkernel.errors import InputError, listing
 from dkernel.readers import cells, units, words
-from dkernel.readers.containers.tables import Table, as_text, check_distinct
+from dkernel.readers.containers.tables import Table, as_text
+from dkernel.readers.context import Context, Learnt
+from dkernel.readers.layout.headings import load_columns
 from dkernel.readers.options import ReadOptions
-from dkernel.readers.time.columns import Timing, find_timing, holds
-
-_PLAIN_VALUES = ("load", "value", "kwh", "y", "consumption")
+from dkernel.readers.time.columns import Timing, find_timing, holds, named_columns
 
 
 @dataclass
@@ -23,64 +22,128 @@ class Layout:
 
     Attributes
     ----------
-    meter, channel, unit : int or None
-        The ids; what may tell one id's series apart, such as import and export; each row's unit.
+    meter, channel, unit, site : int or None
+        The ids; what may tell one id's series apart, such as import and export; each row's unit; its site.
+    place : list of int
+        The latitude and the longitude, or neither.
     mark : str
         The decimal mark.
+    missing : tuple of str
+        The user's codes for a missing value.
     """
 
     timing: Timing
     meter: int | None
     channel: int | None
     unit: int | None
+    site: int | None
+    place: list[int]
     values: list[int]
     mark: str
+    missing: tuple[str, ...]
 
     @property
     def keys(self) -> list[int]:
         """The columns that say which series a row belongs to."""
-        return [column for column in (self.meter, self.channel, self.unit) if column is not None]
+        return [
+            column for column in (self.meter, self.channel, self.unit, self.site, *self.place) if column is not None
+        ]
 
-    def describe(self, table: Table) -> list[str]:
-        """The layout in words."""
+    @property
+    def stamps(self) -> list[int]:
+        """The columns of a row's time, and then that of its issue time."""
+        return [*self.timing.columns, *([] if self.timing.issued is None else [self.timing.issued])]
+
+    @property
+    def columns(self) -> list[int]:
+        """A column for each of a key's series. A day's columns are one series."""
+        return self.values[:1] if self.timing.slots else self.values
+
+    def describe(self, table: Table, kept: list[int]) -> list[str]:
+        """The layout in words, if the `columns` at the positions `kept` are read."""
         parts = [f"time in {table.titles(self.timing.columns)}"]
-        if self.meter is not None:
-            parts.append(f"ids in {table.title(self.meter)!r}")
+        for role, column in (("issue times", self.timing.issued), ("ids", self.meter), ("sites", self.site)):
+            if column is not None:
+                parts.append(f"{role} in {table.title(column)!r}")
+        parts += [f"coordinates in {table.titles(self.place)}"] * bool(self.place)
+        read = self.timing.slots or [self.values[position] for position in kept]
         if self.timing.slots:
-            kind, values = "one day a row", f"{len(self.values)} columns from {table.title(self.values[0])!r}"
+            kind, values = "one day a row", f"{len(read)} columns from {table.title(read[0])!r}"
         else:
-            kind = "CER codes" if self.timing.is_cer else "wide table" if self.meter is None else "long table"
-            values = table.titles(self.values)
+            is_wide = self.meter is None and self.site is None and not self.place
+            kind, values = (
+                "CER codes" if self.timing.is_cer else "wide table" if is_wide else "long table",
+                table.titles(read),
+            )
         parts.append(f"values in {values}" + ", with decimal commas" * (self.mark == ","))
-        used = {*self.timing.columns, *self.timing.others, *self.keys, *self.values}
+        used = {*self.stamps, *self.timing.others, *self.keys, *read}
         ignored = [column for column, name in enumerate(table.names) if column not in used and name]
         return [f"{kind}: {'; '.join(parts)}", *([f"ignored {table.titles(ignored)}"] if ignored else [])]
 
 
-def find_layout(table: Table, options: ReadOptions) -> Layout:
+def find_layout(table: Table, options: ReadOptions, context: Context | None = None) -> Layout:
     """Take the columns that the user named, and work out the rest."""
+    context = context or Context()
     timing = find_timing(table, options)
-    named = None if options.value_column is None or timing.slots else table.find(options.value_column, "--value-column")
-    taken = {*timing.columns, *timing.others, *timing.slots, named}
+    meter, channel, site = (
+        None if name is None else table.find(name, f"--{role}-column")
+        for role, name in (
+            ("meter", options.meter_column),
+            ("channel", options.channel_column),
+            ("site", options.site_column),
+        )
+    )
+    named = [] if timing.slots else table.find_all([n for n in options.value_column if n != "*"], "--value-column")
+    taken = {*timing.columns, *timing.others, *timing.slots, timing.issued, *named_columns(table, options)}
     free = [column for column in range(len(table.names)) if column not in taken]
-    numeric = {column for column in free if _is_numeric(table, column)}
-    text = [column for column in free if column not in numeric]
+    place = [] if options.is_load else _find_place(table, free)
+    free = [column for column in free if column not in place]
+    numeric = {column for column in free if _is_numeric(table, column, options.missing)}
+    # Beside a site, text is the station's name or the weather's, unless the values' heading does not say what they are.
+    headings = [table.names[column] for column in named or numeric]
+    has_sites = site is not None or options.site is not None or bool(place and len({*table.sample[place[0]]}) > 1)
+    has_keys = not has_sites or (len(headings) == 1 and words.is_generic(headings[0]) and not options.covariate)
 
-    meter: int | None
-    if options.meter_column is not None:
-        meter = table.find(options.meter_column, "--meter-column")
-    elif timing.is_cer:
+    if meter is None and timing.is_cer:
         meter = 0
-    elif any(table.names):
-        meter = _find_meter(table, timing, free, numeric, needs_values=named is None and not timing.slots)
-    else:
-        meter = next((column for column in free if column in text or column < timing.date[0]), None)
-    text = [column for column in text if column != meter]
-    unit = next((column for column in text if _is_unit(table, column)), None)
-    channel = _find_channel(table, [column for column in free if column not in (meter, unit)], text, meter)
+    elif meter is None and any(table.names):
+        meter = _find_meter(table, timing, free, numeric, needs_values=not (named or timing.slots))
+        if meter is None and not timing.slots and timing.issued is None and not has_sites and not place:
+            meter = _find_unnamed_ids(table, timing, [column for column in free if len(numeric) > (not named)], numeric)
+        if meter is not None and not has_keys:
+            site, meter = meter if site is None and options.site is None else site, None
+            free = [column for column in free if words.meter_rank(table.names[column]) is None and column != site]
+    elif meter is None:
+        meter = next((column for column in free if column not in numeric or column < timing.date[0]), None)
+    text = [column for column in free if column not in numeric and column != meter]
+    unit = next((column for column in text if _is_unit(table, column, named)), None)
+    if channel is None and has_keys:
+        channel = _find_channel(table, [column for column in free if column not in (meter, unit)], text, meter)
     candidates = [column for column in free if column in numeric and column not in (meter, channel)]
-    values = timing.slots or ([named] if named is not None else _find_values(table, candidates, meter, options))
-    return Layout(timing, meter, channel, unit, values, options.decimal or _decimal_mark(table, values, numeric))
+    values = timing.slots or _find_values(table, named, candidates, meter is not None, options, context)
+    mark = options.decimal or _decimal_mark(table, values, numeric, context.learnt)
+    return Layout(timing, meter, channel, unit, site, place, values, mark, options.missing)
+
+
+def _find_place(table: Table, free: list[int]) -> list[int]:
+    found = [
+        next((c for c in free if words.only(table.names[c], axis) and holds(table, c, cells.marks)), None)
+        for axis in (words.LATITUDE, words.LONGITUDE)
+    ]
+    return [] if None in found or found[0] == found[1] else [column for column in found if column is not None]
+
+
+def _find_unnamed_ids(table: Table, timing: Timing, free: list[int], numeric: set[int]) -> int | None:
+    """Where the times repeat: the column of whole numbers that tells their rows apart, with the same few at each."""
+    times = list(zip(*(table.sample[column] for column in timing.columns), strict=True))
+    if 2 * len({*times}) > len(times) or len({*times}) < 3:
+        return None
+    for column in (column for column in free if column in numeric):
+        ids = table.sample[column]
+        is_key = len({*zip(times, ids, strict=True)}) >= 0.99 * len(ids) >= 0.5 * len({*ids}) * len({*times})
+        if is_key and all(map(str.isdigit, ids)) and not words.mentions(table.names[column], words.HOUR + words.PERIOD):
+            return column
+    return None
 
 
 def _find_meter(table: Table, timing: Timing, free: list[int], numeric: set[int], needs_values: bool) -> int | None:
@@ -108,10 +171,10 @@ def _find_meter(table: Table, timing: Timing, free: list[int], numeric: set[int]
     return min(ranks, key=ranks.__getitem__, default=None)
 
 
-def _is_numeric(table: Table, column: int) -> bool:
+def _is_numeric(table: Table, column: int, missing: tuple[str, ...]) -> bool:
     """Whether a column has numbers or nothing. A heading like "load" lets a bad cell be named, not ignored."""
     name, distinct = table.names[column], list(dict.fromkeys(filter(None, table.sample[column])))
-    filled = list(islice((cell for cell in distinct if not cells.is_missing(cell)), 20))
+    filled = list(islice((cell for cell in distinct if not cells.is_missing(cell) and cell not in missing), 20))
     if words.meter_rank(name) is not None and not all(map(cells.marks, filled or distinct)):
         return False
     if not filled or cells.marks(filled[0]) or 3 * sum(bool(cells.marks(cell)) for cell in filled) >= len(filled):
@@ -119,9 +182,11 @@ def _is_numeric(table: Table, column: int) -> bool:
     return bool(name) and words.is_generic(name) and bool(re.search(r"\d", filled[0]))
 
 
-def _is_unit(table: Table, column: int) -> bool:
+def _is_unit(table: Table, column: int, values: list[int]) -> bool:
     """Named so, or full of units; a bare W is also the German status of a true reading."""
     is_named = words.mentions(table.names[column], words.UNIT)
+    if table.names.count(table.names[column]) > 1 and column - 1 not in values:  # It is another column's.
+        return False
     return is_named or holds(table, column, lambda cell: cell != "W" and units.is_energy(cell) is not None)
 
 
@@ -140,60 +205,37 @@ def _find_channel(table: Table, free: list[int], text: list[int], meter: int | N
     return max(named, key=lambda c: (not words.mentions(names[c], ("type",)), len(set(table.sample[c]))), default=None)
 
 
-def _find_values(table: Table, numeric: list[int], meter: int | None, options: ReadOptions) -> list[int]:
-    names = table.names
-    columns = [c for c in numeric if names[c] and not re.fullmatch(r"Unnamed: \d+|index|#", names[c])]
-    columns = [c for c in columns if any(table.sample[c]) or words.meter_rank(names[c]) is None]
-    columns = columns or [column for column in numeric if any(table.sample[column])]
-    if options.role == "load":
-        columns = _loads(table, columns, meter)
+def _find_values(
+    table: Table, named: list[int], numeric: list[int], has_ids: bool, options: ReadOptions, context: Context
+) -> list[int]:
+    names, is_all = table.names, "*" in options.value_column
+    if named and not is_all:
+        ignored = table.find_all(options.ignore_column, "--ignore-column")
+        columns = [column for column in named if column not in ignored]
+    else:
+        columns = [c for c in numeric if names[c] and not re.fullmatch(r"Unnamed: \d+|index|#", names[c])]
+        columns = [c for c in columns if any(table.sample[c]) or words.meter_rank(names[c]) is None]
+        columns = sorted({*named, *columns}) or [column for column in numeric if any(table.sample[column])]
+    if options.is_load and not options.value_column:
+        meters = [] if has_ids else [column for column in columns if names[column] in context.meters]
+        if len(meters) < len(columns):
+            columns = sorted({*meters, *load_columns(table, columns, has_ids)})
     if not columns:
         raise InputError(f"It has no column of values among {listing(names)}. Name one with --value-column.")
-    check_distinct(names[column] for column in columns if names[column])
-    if len(columns) > 1 and (not any(names) or (meter is not None and options.role == "load")):
-        raise InputError(f"The value may be in any of {table.titles(columns)}. Name it with --value-column.")
+    counts = Counter(names[column] for column in columns if names[column])
+    if (repeated := [c + 1 for c in columns if counts[names[c]] > 1]) and not options.sum_columns:
+        raise InputError(
+            f"The columns {', '.join(map(str, repeated[:6]))} have the same heading, {names[repeated[0] - 1]!r}. "
+            f"Choose by number, as with --value-column {repeated[-1]} or --ignore-column {repeated[0]}."
+        )
     return columns
 
 
-def _loads(table: Table, columns: list[int], meter: int | None) -> list[int]:
-    """Leave out costs, flags and the like. In a wide table they must be plainly so: a site may be Price Hall."""
-    names = [f"{name} ({unit})" if unit else name for name, unit in zip(table.names, table.units, strict=True)]
-    aside = words.ASIDE + words.EXPORT + words.CUMULATIVE
-    calendar = sum(words.CALENDAR, words.HOUR + words.MINUTE + words.PERIOD)
-
-    def is_aside(name: str) -> bool:
-        return words.mentions(name, aside) or units.is_reactive(name) or re.search("[€$£]", name) is not None
-
-    loads = [column for column in columns if words.is_value(names[column]) and not is_aside(names[column])]
-    is_fleet = meter is None and not (loads and len(columns) <= 8)
-    is_id_like = {c for c in columns if meter is None and len(names[c]) <= 2}  # CO and MO are also states.
-    kept = [c for c in columns if c in is_id_like or not words.only(names[c], aside + calendar)]
-    kept = [c for c in kept if (is_fleet or not is_aside(names[c])) and not _is_total(table, c, kept)]
-    if meter is not None:
-        filled = [column for column in kept if not all(map(cells.is_missing, table.sample[column]))]
-        plainest = [column for column in loads if "".join(words.tokens(table.names[column])) in _PLAIN_VALUES]
-        kept = next((choice for choice in (loads, plainest, loads or filled) if len(choice) == 1), loads or kept)
-    if not kept and (totals := [column for column in columns if words.mentions(names[column], words.CUMULATIVE)]):
-        raise InputError(
-            f"{table.titles(totals)} holds a register's running total, not the load in each interval. "
-            "Export the intervals, or insist with --value-column."
-        )
-    return kept or [column for column in columns if not words.only(names[column], calendar)]
-
-
-def _is_total(table: Table, column: int, columns: list[int]) -> bool:
-    """Whether a column is headed as a total and is, in the first row, the sum of the others."""
-    if len(columns) < 3 or not words.mentions(table.names[column], words.TOTAL):
-        return False
-    row = [table.sample[other][0] for other in columns]
-    values = np.nan_to_num(cells.numbers(pa.array(row), cells.decimal_evidence(row)[0] or "."), posinf=0)
-    return bool(np.isclose(2 * values[columns.index(column)], values.sum(), rtol=0.01))
-
-
-def _decimal_mark(table: Table, values: list[int], numeric: set[int]) -> str:
+def _decimal_mark(table: Table, values: list[int], numeric: set[int], learnt: Learnt) -> str:
     """The mark that the values demand: in the first rows, else in the other numbers, else further down."""
     mark, doubtful = cells.decimal_evidence(cell for column in values[:200] for cell in table.sample[column][:200])
     mark = mark or cells.decimal_evidence(cell for column in sorted(numeric)[:200] for cell in table.sample[column])[0]
+    learnt.decimal = mark or learnt.decimal
     if mark or (table.separator in ("", ",") and "," not in (doubtful or "")):
         return mark or "."
     for read in table.blocks([], values):
@@ -206,6 +248,8 @@ def _decimal_mark(table: Table, values: list[int], numeric: set[int]) -> str:
             if mark:
                 return mark
             doubtful = doubtful or another
+    if doubtful and learnt.decimal:
+        return learnt.decimal
     # Semicolons are the separator of the countries that write decimal commas.
     usual = "," if table.separator == ";" else "."
     if doubtful and usual not in doubtful:

@@ -1,7 +1,6 @@
-"""The name and the unit of each series in a table."""
+"""The name, the site and the unit of each series in a table."""
 
 import re
-from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import PurePath
 
@@ -12,9 +11,12 @@ from dkernel.readers import cells, units, words
 from dkernel.readers.containers import text
 from dkernel.readers.containers.sources import stem
 from dkernel.readers.containers.tables import Table
+from dkernel.readers.context import WARNING, Context
 from dkernel.readers.layout.columns import Layout
+from dkernel.readers.layout.headings import NARROW
+from dkernel.readers.layout.keys import Keys
 from dkernel.readers.options import ReadOptions
-from dkernel.readers.values.rows import Rows
+from dkernel.readers.values.judging import Verdict
 
 _COPY = re.compile(r"\s*\(\d+\)$| - Copy$")
 _SHEET = re.compile(r"(?:sheet|tabelle|feuil|hoja|foglio|blad|ark) ?\d*", re.IGNORECASE)
@@ -26,8 +28,11 @@ class Names:
 
     Attributes
     ----------
-    index : ndarray
-        For each series of the `Rows`, its index into `names`, or -1 if it is left out.
+    sites : list of str or None
+        The site of each name. A covariate is among the `names` once for each of its sites.
+    index, parts : ndarray
+        For each series of the `Rows`: its index into `names`, or -1 if it is left out; and which of that name's
+        parts it is, where several are added up.
     units : list of str or None
         For each series of the `Rows`, the unit that the file states.
     heading : str or None
@@ -35,132 +40,117 @@ class Names:
     """
 
     names: list[str]
+    sites: list[str | None]
     index: np.ndarray
+    parts: np.ndarray
     units: list[str | None]
     heading: str | None = None
 
 
-def name_series(table: Table, layout: Layout, rows: Rows, timed: np.ndarray, options: ReadOptions) -> Names:
-    """Name the series that have a row with a time; `timed` says which stamps are times."""
-    columns = layout.values[:1] if layout.timing.slots else layout.values
-    clean = cells.label if table.separator else str.strip
-    keys: list[dict[int | None, str]] = [dict(zip(layout.keys, map(clean, key), strict=True)) for key in rows.keys]
-    ids, channels, stated = (
-        [key.get(column, "") for key in keys] for column in (layout.meter, layout.channel, layout.unit)
-    )
-    is_real = np.asarray(_has_times(rows, timed).reshape(len(keys), -1).any(axis=1))
-    if options.role == "load":
-        reactive = np.array([units.is_reactive(f"{a} {b}") for a, b in zip(channels, stated, strict=True)])
-        if (is_real & reactive).any() and (is_real & ~reactive).any():
-            table.notes.append("ignored the rows of reactive energy")
-            is_real &= ~reactive
-    if layout.meter is not None:
-        is_real &= ~_without_id(table, layout.meter, rows, np.array([not name for name in ids]) & is_real, timed)
-    labels = [_without_tariff(channel) for channel in channels]
-    if not _overlap(rows, ids, labels, is_real):
-        labels = [""] * len(keys)
-    elif layout.channel is not None:
-        table.notes.append(f"a series for each value of {table.title(layout.channel)!r}")
+def name_series(
+    table: Table, layout: Layout, keys: Keys, verdict: Verdict, options: ReadOptions, context: Context
+) -> Names:
+    """Name the series of the real keys and the kept columns."""
+    columns = [layout.columns[position] for position in verdict.kept]
+    headings = [""] if layout.timing.slots else [table.names[column] for column in columns]
+    if verdict.is_summed and len(columns) > 1:
+        table.notes.append(f"added up {table.titles(columns)} as one meter (--no-sum-columns keeps them apart)")
+        headings = ["load"]
+    elif len(headings) > 1:
+        headings = [heading or f"column {column + 1}" for heading, column in zip(headings, columns, strict=True)]
+    file, site = stem(table.source.path), options.site
+    if options.covariate and len(headings) > 1 and site is None and not any(keys.sites):
+        site = "{column}"
+    sites = [(site or "").replace("{file}", file).replace("{column}", heading) for heading in headings]
+    if "{column}" in (site or ""):
+        owners, headings, heading = (
+            keys.owners,
+            [(options.covariate or options.meter or "{file}").replace("{file}", file)] * len(sites),
+            None,
+        )
+    else:
+        owners, headings, heading = _name(table, layout, keys, headings, options, context)
 
-    headings = ["" if layout.timing.slots else table.names[column] for column in columns]
-    is_anonymous = len(columns) == 1 and words.is_generic(headings[0])
-    owners = [":".join(filter(None, parts)) for parts in zip(ids, labels, strict=True)]
-    is_single = len({owner for owner, real in zip(owners, is_real, strict=True) if real}) == 1
-    stated_id, heading = _stated_id(table), None
-    if options.meter is not None:
-        if not is_single or len(columns) > 1:
-            raise InputError("--meter names one series, and it has several. Choose one with --value-column.")
-        owners, headings = [options.meter.replace("{file}", stem(table.source.path))] * len(keys), [""]
-    elif options.role != "load" and not is_anonymous:
-        owners = [""] * len(keys) if is_single else owners
-    elif any(owners):
-        headings = [""] if len(columns) == 1 else headings
-        if layout.meter is None and stated_id:
-            owners = [f"{stated_id}:{owner}" for owner in owners]
-    elif stated_id and len(columns) == 1 and options.role == "load" and (is_anonymous or words.is_value(headings[0])):
-        headings = [stated_id]
-    elif is_anonymous:
-        heading, headings = headings[0], [headings[0] or "load"]
-
-    names: dict[str, int] = {}
-    index = [
-        names.setdefault(":".join(filter(None, (owner, column))), len(names)) if real else -1
-        for owner, real in zip(owners, is_real, strict=True)
-        for column in headings
-    ]
-    if text.LEGACY_NOTE in table.notes and (garbled := [name for name in names if text.looks_garbled(name)]):
+    names: dict[tuple[str, str], int] = {}
+    index = np.full((len(owners), len(layout.columns)), -1)
+    for key in np.flatnonzero(keys.is_real).tolist():
+        index[key, verdict.kept] = [
+            names.setdefault((":".join(filter(None, (owners[key], own))), keys.sites[key] or site), len(names))
+            for own, site in zip(headings, sites, strict=True)
+        ]
+    labels = (label for pair in names for label in pair)
+    if text.LEGACY_NOTE in table.notes and (garbled := next(filter(text.looks_garbled, labels), None)):
         raise InputError(
-            f"It is not UTF-8, and as Windows-1252 it has the name {garbled[0]!r}. "
+            f"It is not UTF-8, and as Windows-1252 it has the name {garbled!r}. "
             "Give its code page with --encoding, such as cp1251, gbk or cp1252."
         )
-    of_column = _column_units(table, columns)
-    found = [
-        units.unit_in(unit) or unit or units.unit_in(channel) or fallback
-        for unit, channel in zip(stated, channels, strict=True)
-        for fallback in of_column
-    ]
-    return Names(list(names), np.array(index, np.int64), found, heading)
+    parts, of_column = (
+        np.zeros(index.shape, np.int64),
+        dict(zip(verdict.kept, _column_units(table, columns), strict=True)),
+    )
+    if verdict.is_summed:
+        parts[:, verdict.kept] = np.arange(len(columns))
+    parts += keys.parts[:, None] * (parts.max() + 1)
+    stated = [own or of_column.get(position) for own in keys.units for position in range(len(layout.columns))]
+    return Names([n for n, _ in names], [s or None for _, s in names], index.ravel(), parts.ravel(), stated, heading)
+
+
+def _name(
+    table: Table, layout: Layout, keys: Keys, headings: list[str], options: ReadOptions, context: Context
+) -> tuple[list[str], list[str], str | None]:
+    """The part of the names that each key gives, the part that each column gives, and `Names.heading`."""
+    owners, is_alone = keys.owners, len(headings) == 1
+    is_anonymous = is_alone and words.is_generic(headings[0])
+    is_single = len({owner for owner, real in zip(owners, keys.is_real, strict=True) if real}) == 1
+    stated_id = words.stated_id(table.facts)
+    if (given := options.meter or options.covariate) is not None:
+        if not (is_single and is_alone):
+            cure = "Choose one with --value-column" if is_single else "Leave it out, since a column names them"
+            raise InputError(
+                f"{'--meter' if options.meter else '--covariate'} names one series, and it has several. {cure}."
+            )
+        return [given.replace("{file}", stem(table.source.path))] * len(owners), [""], None
+    if not options.is_load and not is_anonymous:
+        if not is_single and not any(keys.sites) and (column := layout.meter or layout.channel or 0) in layout.keys:
+            table.notes.append(
+                f"{WARNING}each value of {table.title(column)!r} makes covariates of its own. If those are weather "
+                f"stations, regions or tariffs, give --site-column {table.title(column)!r}"
+            )
+        return [""] * len(owners) if is_single else owners, headings, None
+    if any(owners):
+        if layout.meter is None and stated_id:
+            owners = [f"{stated_id}:{owner}" for owner in owners]
+        return owners, [""] if is_alone else headings, None
+    measures = [name for name in headings if words.is_value(name) and name not in context.meters]
+    if stated_id and is_alone and options.is_load and (is_anonymous or measures):
+        return owners, [stated_id], None
+    if is_anonymous:
+        return owners, [headings[0] or "load"], headings[0]
+    if measures and len(headings) <= 2 * NARROW and table.source.data is None and not options.value_column[1:]:
+        cure = "give --meter" if is_alone else "choose its load with --value-column, and give --meter"
+        table.notes.append(
+            f"{WARNING}the heading {measures[0]!r} became a meter's name, and another customer's file with it would "
+            f"overwrite this one. If the file is about one meter, {cure}"
+        )
+    return owners, headings, None
 
 
 def name_from_file(path: PurePath, years: range, among_folders: bool) -> str | None:
     """A meter's id from its file's name, without dates from `years`; None if the rest names no meter."""
     year = "|".join(map(str, years))
-    month, day = r"(?:0[1-9]|1[0-2])", r"[0-3]\d"
-    dated = rf"(?:{year})(?:[-_.]{month}(?:[-_.]{day})?|{month}{day})(?:T?\d{{4,6}})?|{day}[-_.]{day}[-_.](?:{year})"
-    name = _COPY.sub("", stem(path))
-    name = cells.label(re.sub(rf"[-_ ]*(?:to[-_ ])?(?<!\d)(?:{dated})(?!\d)", "", name)).strip("-_ ")
+    name = undated(path, year)
     if not (words.is_generic(re.sub(rf"(?<=[-_ ])(?:{year})$", "", name)) or _SHEET.fullmatch(name)):
         return name
     is_inside = stem(path.parent) != path.parent.name  # a sheet
     return name_from_file(path.parent, years, False) if (among_folders or is_inside) and path.parent.name else None
 
 
-def _has_times(rows: Rows, timed: np.ndarray) -> np.ndarray:
-    """Whether each series has a row with a time, unlike the "id" of a total or of a repeated header."""
-    found = np.zeros(rows.n_series, bool)
-    for chunk in rows.chunks:
-        if timed[chunk.stamps].all():
-            found[chunk.series] = True
-        else:
-            series, stamps, _ = rows.read(chunk)
-            found[chunk.series[series[timed[chunk.stamps][stamps]]]] = True
-    return found
-
-
-def _without_id(table: Table, column: int, rows: Rows, empty: np.ndarray, timed: np.ndarray) -> np.ndarray:
-    _, stamps, values = rows.where(series=np.repeat(empty, rows.n_series // len(empty)))
-    if count := np.count_nonzero(timed[stamps] & ~np.isnan(values)):
-        raise InputError(f"{count:,} values have no id in {table.title(column)!r}. Fill it in or remove those rows.")
-    return empty
-
-
-def _without_tariff(channel: str) -> str:
-    """Day and night registers take turns, and make one series."""
-    kept = [word for word in channel.split() if word.casefold() not in words.TIME_OF_USE]
-    return " ".join(kept) or channel
-
-
-def _overlap(rows: Rows, ids: list[str], labels: list[str], is_real: np.ndarray) -> bool:
-    """Whether an id's channels run side by side, as import and export do, or in turn, as tariffs and flags do."""
-    members: dict[str, list[int]] = defaultdict(list)
-    for key in np.flatnonzero(is_real).tolist():
-        members[ids[key]].append(key)
-    width, numbers = rows.n_series // len(ids), np.unique(labels, return_inverse=True)[1]
-    for keys in [keys for keys in members.values() if len({labels[key] for key in keys}) > 1][:5]:
-        chosen = np.zeros(rows.n_series, bool)
-        chosen[np.array(keys[:50]) * width] = True
-        series, stamps, _ = rows.where(series=chosen)
-        stamps = np.unique(stamps * len(ids) + numbers[series // width]) // len(ids)
-        if len(np.unique(stamps)) < 0.8 * len(stamps):
-            return True
-    return False
-
-
-def _stated_id(table: Table) -> str | None:
-    """The meter that the lines above the header name. An account or a customer may have several."""
-    surest = words.METER.index("unique")
-    ranks = {key: rank for key in table.facts if (rank := words.meter_rank(key)) is not None and rank < surest}
-    return table.facts[min(ranks, key=ranks.__getitem__)] if ranks else None
+def undated(path: PurePath, year: str = r"(?:19|20)\d\d") -> str:
+    """A file's name without its ending, the number of a copy, and dates whose year fits the pattern `year`."""
+    month, day = r"(?:0[1-9]|1[0-2])", r"[0-3]\d"
+    dated = rf"(?:{year})(?:[-_.]{month}(?:[-_.]{day})?|{month}{day})(?:T?\d{{4,6}})?|{day}[-_.]{day}[-_.](?:{year})"
+    name = _COPY.sub("", stem(path))
+    return cells.label(re.sub(rf"[-_ ]*(?:to[-_ ])?(?<!\d)(?:{dated})(?!\d)", "", name)).strip("-_ ")
 
 
 def _column_units(table: Table, columns: list[int]) -> list[str | None]:

@@ -1,7 +1,6 @@
 """Which columns tell the time, and how."""
 
 import re
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -12,9 +11,8 @@ from dkernel.readers import cells, words
 from dkernel.readers.containers.tables import NoTable, Table
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.time import stamps
+from dkernel.readers.time.slots import find_slots
 from dkernel.timegrid import DAY, HOUR
-
-_SLOTS_A_DAY = (24, 25, 48, 50, 96, 100, 144, 288, 300)
 
 
 @dataclass
@@ -43,6 +41,8 @@ class Timing:
         The length of an interval, if the table states it.
     others : list of int
         Further columns of times, which hold no values.
+    issued : int or None
+        The column of the times at which forecasts were made.
     """
 
     date: list[int]
@@ -55,6 +55,7 @@ class Timing:
     is_paired: bool = False
     step: int | None = None
     others: list[int] = field(default_factory=list)
+    issued: int | None = None
 
     @property
     def columns(self) -> list[int]:
@@ -64,31 +65,55 @@ class Timing:
 
 def find_timing(table: Table, options: ReadOptions) -> Timing:
     """Judge the columns by what they hold, and choose among them by their headings."""
-    named = None if options.time_column is None else table.find(options.time_column, "--time-column")
-    if _is_cer(table):
+    named = table.find_all(options.time_column, "--time-column")
+    if _is_cer(table) and named in ([], [1]) and not options.time_format:
         return Timing([1], is_cer=True, step=1800)
-    taken = {table.find(name, flag) for flag, name in _given(options) if name is not None}
+    issued = None if options.issued_column is None else table.find(options.issued_column, "--issued-column")
+    taken = {issued, *named_columns(table, options)}
     free = [column for column in range(len(table.names)) if column not in taken]
     dates = [column for column in free if holds(table, column, stamps.is_stamp)]
     clocks = [column for column in free if holds(table, column, stamps.is_clock)]
     numeric = [column for column in free if _is_numeric_time(table, column, bool(dates))]
-    calendar = [_counter(table, free, names) for names in words.CALENDAR]
-    whole = [column for column in dates + numeric if _has_clock(table, column)]
+    if not (dates or numeric):
+        numeric = [column for column in free if _is_compact_date(table, column)][:1]
 
-    if named is not None and (named in dates or (named not in clocks and not _counts(table, named))):
-        timing = Timing([named])
-    elif dates or numeric:
-        timing = Timing([min(dates + numeric, key=lambda column: _rank(table, column, whole, bool(clocks)))])
-    elif None not in calendar:
-        timing = Timing([column for column in calendar if column is not None])
+    if options.time_format:
+        timing = Timing(named or [_formatted_column(table, free, options.time_format)])
+        is_whole = re.search("%[HI]", options.time_format) is not None
+    elif len(named) > 1:
+        timing = _named_parts(table, named)
+        is_whole = len(named) != 3 or len(timing.date) == 1
     else:
-        raise _no_times(table)
-    if timing.date[0] not in whole:
-        _add_time_of_day(timing, table, free, [named] if named in clocks else clocks)
-    timing.clock += [column for column in free if _is_offset(table, column)][:1]
+        if named and (named[0] in dates or (named[0] not in clocks and not _counts(table, named[0]))):
+            timing = Timing(named)
+        elif dates or numeric:
+            timing = Timing([_best_dates(table, dates + numeric, bool(clocks))])
+        elif None not in (calendar := [_counter(table, free, names) for names in words.CALENDAR]):
+            timing = Timing([column for column in calendar if column is not None])
+        else:
+            raise _no_times(table)
+        is_whole = len(timing.date) == 1 and _has_clock(table, timing.date[0])
+        if named and not is_whole and named != timing.date and _counts(table, named[0]):
+            timing.period = None if named[0] in timing.date else named[0]
+    if not is_whole:
+        _add_time_of_day(timing, table, free, [column for column in named if column in clocks] or clocks)
+    timing.clock += [column for column in free if _is_offset(table, column) and column not in timing.columns][:1]
     timing.others = [column for column in dates + clocks + numeric if column not in timing.columns]
+    if not options.is_load and options.issued is None:
+        timing.issued = issued if issued is not None else _find_issued(table, timing, dates + numeric)
     _read_direction(timing, table)
     return timing
+
+
+def named_columns(table: Table, options: ReadOptions) -> list[int]:
+    """The columns that the options give another part than the time."""
+    names = {"--meter-column": options.meter_column, "--channel-column": options.channel_column}
+    names["--site-column"] = options.site_column
+    return [
+        *(table.find(name, flag) for flag, name in names.items() if name is not None),
+        *table.find_all([name for name in options.value_column if name != "*"], "--value-column"),
+        *table.find_all(options.ignore_column, "--ignore-column"),
+    ]
 
 
 def holds(table: Table, column: int, test: Callable[[str], object]) -> bool:
@@ -99,8 +124,50 @@ def holds(table: Table, column: int, test: Callable[[str], object]) -> bool:
     return bool(filled) and 2 * sum(bool(test(cell)) for cell in filled) >= len(filled)
 
 
-def _given(options: ReadOptions) -> list[tuple[str, str | None]]:
-    return [("--meter-column", options.meter_column), ("--value-column", options.value_column)]
+def _formatted_column(table: Table, free: list[int], pattern: str) -> int:
+    for column in free:
+        if holds(table, column, lambda cell: stamps.formatted(cell, pattern).date):
+            return column
+    raise InputError(
+        f"No column fits --time-format {pattern!r}: the first row is {[own[0] for own in table.sample[:4]]}. If the "
+        "time is in several columns, give --time-column for each, and put spaces between their formats."
+    )
+
+
+def _named_parts(table: Table, named: list[int]) -> Timing:
+    """A date, or a year, month and day; then a time of day, an hour and a minute, or the number of an interval."""
+    parts = 3 if len(named) > 2 and all(_counts(table, column) for column in named[:3]) else 1
+    timing, rest = Timing(named[:parts]), named[parts:]
+    if len(rest) == 1 and _counts(table, rest[0]):
+        timing.period = rest[0]
+    else:
+        timing.clock = rest
+    return timing
+
+
+def _is_compact_date(table: Table, column: int) -> bool:
+    """Whether the numbers are dates such as 20240131, in order, whatever their heading."""
+    texts = table.sample[column][:200]
+    return len(texts) > 2 and all(map(stamps.is_compact, texts)) and texts in (sorted(texts), sorted(texts)[::-1])
+
+
+def _find_issued(table: Table, timing: Timing, dates: list[int]) -> int | None:
+    """Another column of times, which are mostly earlier than the values' own, and by a lead that varies."""
+    for column in (column for column in dates if column not in timing.columns):
+        pairs = zip(_rough_times(table, timing.date[0]), _rough_times(table, column), strict=True)
+        leads = np.array([own - other for own, other in pairs if own == own and other == other])
+        if not len(leads):
+            continue
+        is_named = words.mentions(table.names[column], words.ISSUED + words.NOT_THE_READING)
+        is_ahead = np.mean(leads > 0) > 0.5
+        if is_ahead and (is_named or (np.ptp(leads) > DAY and len({*table.sample[column]}) > 1)):
+            return column
+    return None
+
+
+def _rough_times(table: Table, column: int) -> np.ndarray:
+    found = stamps.parse(table.sample[column], None, usual=True)
+    return found.day + found.clock - np.nan_to_num(found.offset)
 
 
 def _is_cer(table: Table) -> bool:
@@ -134,18 +201,27 @@ def _has_clock(table: Table, column: int) -> bool:
     )
 
 
-def _rank(table: Table, column: int, whole: list[int], has_clocks: bool) -> tuple[bool, ...]:
-    """Lowest for the best column of dates: one that varies, has the time of day, marks starts and needs no zone."""
-    name, first = table.names[column], next(filter(None, table.sample[column]), "")
-    is_local = bool(np.isnan(stamps.split(first).offset)) and not words.mentions(name, ("utc", "gmt"))
-    return (
-        words.mentions(name, words.NOT_THE_READING),
-        has_clocks and _is_end(name),
-        len(set(table.sample[column])) == 1,
-        column not in whole,
-        _is_end(name),
-        is_local,
-    )
+def _best_dates(table: Table, columns: list[int], has_clocks: bool) -> int:
+    """One that is on a grid, varies, has the time of day, marks starts and needs no zone."""
+
+    def rank(column: int) -> tuple[bool, ...]:
+        name, texts = table.names[column], [*filter(None, dict.fromkeys(table.sample[column]))]
+        parts = [stamps.split(text) for text in texts[:20]]
+        is_local = bool(np.isnan(parts[0].offset)) and not words.mentions(name, ("utc", "gmt"))
+        is_whole = _has_clock(table, column)
+        return (
+            words.mentions(name, words.NOT_THE_READING + words.ISSUED),
+            2 * sum(part.clock % 60 not in (0, 59) for part in parts if part.clock == part.clock) > len(parts),
+            has_clocks and _is_end(name),
+            len(texts) == 1,
+            not is_whole,
+            is_whole and 3 * len(texts) < most,
+            _is_end(name),
+            is_local,
+        )
+
+    most = max(len({*table.sample[column]}) for column in columns)
+    return min(columns, key=rank) if len(columns) > 1 else columns[0]
 
 
 def _is_end(name: str) -> bool:
@@ -179,45 +255,21 @@ def _is_offset(table: Table, column: int) -> bool:
 
 def _add_time_of_day(timing: Timing, table: Table, free: list[int], clocks: list[int]) -> None:
     free = [column for column in free if column not in timing.date]
-    if _add_slots(timing, table, free):
+    if slots := find_slots(table, free):
+        timing.slots, timing.slot_clocks, timing.step = slots
         return
     hour, minute = _counter(table, free, words.HOUR), _counter(table, free, words.MINUTE)
     period = _counter(table, free, words.PERIOD)
-    if clocks:
+    if timing.period not in (None, hour):
+        return
+    if clocks and timing.period is None:
         timing.clock = [min(clocks, key=lambda column: _is_end(table.names[column]))]
     elif hour is not None and minute is not None:
-        timing.clock = [hour, minute]
-    elif hour is not None and not words.mentions(table.names[hour], ("half", "quarter")):
+        timing.clock, timing.period = [hour, minute], None
+    elif hour is not None and not words.mentions(table.names[hour], ("half", "quarter", "hh")):
         timing.period, timing.step = hour, HOUR
     else:
         timing.period = _counter(table, free, ("time", "zeit", "uhrzeit")) if period is None else period
-
-
-def _add_slots(timing: Timing, table: Table, free: list[int]) -> bool:
-    """Find a day's columns: those headed by times of day, or numbered in a row up to a day's count."""
-    families: dict[str, list[int]] = defaultdict(list)
-    for column in free:
-        families[re.sub(r"\d+|(?<=\d)\s*[AaPp][Mm]\b|(?<=\d\d)[ab]$", "#", table.names[column])].append(column)
-    for family, columns in families.items():
-        if len(columns) < 12 or words.mentions(family, words.ASIDE):
-            continue
-        labels = [
-            re.search(r"\d\d?(?::\d\d){1,2}(?:\s*[AaPp][Mm]\b)?|\d\d?\s*[AaPp][Mm]\b", table.names[i]) for i in columns
-        ]
-        if all(labels):
-            clocks = [int(np.nan_to_num(stamps.split(label[0]).clock)) for label in labels if label]
-            timing.step = int(np.median(np.diff(clocks))) or HOUR
-            is_range = len(re.findall(r"#:#(?::#)?", family)) > 1
-            ends = not is_range and clocks[0] == timing.step
-            timing.slot_clocks = [((clock + 60 * (clock == DAY - 60)) - timing.step * ends) % DAY for clock in clocks]
-        else:
-            numbers = [int((re.findall(r"\d+", table.names[column]) or ["-1"])[0]) for column in columns]
-            if len(columns) not in _SLOTS_A_DAY or numbers[0] > 1 or (np.diff(numbers) != 1).any():
-                continue
-            timing.step = DAY // (len(columns) // 24 * 24 if len(columns) != 300 else 288)
-        timing.slots = columns
-        return True
-    return False
 
 
 def _read_direction(timing: Timing, table: Table) -> None:
@@ -244,5 +296,6 @@ def _no_times(table: Table) -> InputError:
     has_numbers = any(holds(table, i, cells.marks) for i in range(len(table.names))) and len(table.sample[0]) > 20
     return (InputError if has_numbers else NoTable)(
         f"No column holds dates that can be read: {table.title(column)!r} has {example[:60]!r}. Write dates with "
-        "separators, like 2024-03-01 06:30, or name the column with --time-column."
+        "separators, like 2024-03-01 06:30, or give --time-format, such as '%d%m%Y %H%M'. If they are in several "
+        "columns, give --time-column for each."
     )

@@ -1,7 +1,7 @@
 """A table's distinct stamps as instants in UTC."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
 import numpy as np
@@ -10,15 +10,16 @@ import pandas as pd
 from dkernel.errors import InputError
 from dkernel.readers import limits, words
 from dkernel.readers.containers.tables import Table
+from dkernel.readers.context import Learnt
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.time import stamps
+from dkernel.readers.time.clocks import Clock
 from dkernel.readers.time.columns import Timing
 from dkernel.readers.time.stamps import Stamps
 from dkernel.readers.time.zones import candidates, mend_offsets, number_the_day
 from dkernel.readers.words import counted
-from dkernel.timegrid import DAY, HOUR
+from dkernel.timegrid import DAY, HOUR, Span
 
-_ZONES = {"cet": "Europe/Brussels", "mez": "Europe/Berlin", "eet": "Europe/Athens", "aest": "Etc/GMT-10"}
 _CER_DAY_ZERO = date(2008, 12, 31)
 
 
@@ -55,34 +56,26 @@ class Instants:
     note: str
 
 
-def stated_zone(table: Table, timing: Timing) -> tuple[str | None, bool]:
-    """The zone that the table names for its local times, and whether that leaves no doubt."""
-    if table.source.clock:
-        return table.source.clock, True
-    if timing.is_cer:
-        return "Europe/Dublin", False
-    text = " ".join(f"{table.names[column]} {table.units[column]}" for column in timing.columns)
-    text += " ".join(f" {v}" for key, v in table.facts.items() if words.mentions(key, ("timezone", "zeitzone", "tz")))
-    if shifted := re.search(r"(?:UTC|GMT)\s*([-+])0?(1[0-2]|\d)(?::?00)?(?![\d:])", text, re.IGNORECASE):
-        return f"Etc/GMT{-int(shifted[1] + shifted[2]):+d}", False
-    if region := re.search(r"\b(?:Africa|America|Asia|Australia|Europe|Pacific)/\w+", text):
-        return region[0], False
-    found = words.tokens(text)
-    if ("utc" in found or "gmt" in found) and "bst" not in found and not re.search(r"[-+]\d", text):
-        return "UTC", True
-    return next((zone for name, zone in _ZONES.items() if name in found), None), False
-
-
 def read_instants(
-    keys: list[list[str]], counts: np.ndarray, table: Table, timing: Timing, zone: str, options: ReadOptions
+    keys: list[list[str]],
+    counts: np.ndarray,
+    table: Table,
+    timing: Timing,
+    clock: Clock,
+    options: ReadOptions,
+    learnt: Learnt,
 ) -> Instants:
     """Read the distinct cells of `timing.columns`. `counts` has the number of values at each stamp."""
-    texts = [_text(key, timing) for key in keys]
-    found = stamps.parse(texts, options.dayfirst)
+    zone, pattern = clock.zone, options.time_format
+    if shift := table.source.serial_shift:
+        keys = [[_shifted(key[0], shift), *key[1:]] for key in keys]
+    texts = [_formatted_text(key, timing, pattern) if pattern else _text(key, timing) for key in keys]
+    found = stamps.parse(texts, options.dayfirst, learnt.dayfirst)
+    learnt.dayfirst = {"day first": True, "month first": False}.get(found.note, learnt.dayfirst)
     width = len(timing.slots) or 1
     shown = [" ".join(key).strip() for key in keys for _ in range(width)]
     found.day, found.clock, found.offset = (np.repeat(part, width) for part in (found.day, found.clock, found.offset))
-    _check_readable(shown, found.day, counts, table.titles(timing.columns))
+    _check_readable(shown, found.day, counts, table.titles(timing.columns), pattern)
     ends, step = False, timing.step or found.length
 
     if timing.slot_clocks:
@@ -97,7 +90,9 @@ def read_instants(
         if ends and not (timed == DAY - 120).any():
             found.clock[np.isin(found.clock, (DAY - 60, DAY - 1))] = DAY
 
-    wall = found.day + found.clock
+    wall = _without_jitter(found.day + found.clock, table.notes)
+    if clock.offset is not None:
+        found.offset[np.isnan(found.offset)] = clock.offset
     local = np.isnan(found.offset) & ~np.isnan(wall)
     if (
         local.any()
@@ -115,6 +110,55 @@ def read_instants(
     moves = np.diff(wall[~np.isnan(wall)])
     direction = 1.0 if timing.slots or not len(moves) else float(np.mean(moves >= 0))
     return Instants(shown, wall, earlier, later, bool(local.any()), bool(ends), step, direction, found.note)
+
+
+def read_issues(texts: list[str], column: str, clock: Clock, dayfirst: bool | None) -> np.ndarray:
+    """The instants at which forecasts were made, or NaN for none. In a repeated hour the later one is safe."""
+    distinct, inverse = np.unique([text.strip() for text in texts], return_inverse=True)
+    found = stamps.parse(distinct.tolist(), dayfirst)
+    for text in distinct[np.isnan(found.day)].tolist():
+        if re.search(r"\d", text):
+            raise InputError(f"{text[:60]!r} in {column!r} is not a time. Write issue times like 2024-03-01 06:30.")
+    wall = found.day + found.clock
+    instants = wall - np.where(np.isnan(found.offset) & (clock.offset is not None), clock.offset or 0, found.offset)
+    local = np.isnan(instants) & ~np.isnan(wall)
+    later, after_the_gap = (candidates(wall[local] + shift, clock.zone)[1] for shift in (0, HOUR))
+    instants[local] = np.where(np.isnan(later), after_the_gap, later)
+    return instants[inverse]
+
+
+def _shifted(text: str, days: int) -> str:
+    whole, point, fraction = text.strip().partition(".")
+    return f"{int(whole) + days}{point}{fraction}" if re.fullmatch(r"\d{5}", whole) else text
+
+
+def _without_jitter(wall: np.ndarray, notes: list[str]) -> np.ndarray:
+    """A logger stamps each reading when it comes in, a few seconds off the grid."""
+    seen = np.unique(wall[~np.isnan(wall)])
+    if len(seen) < 9 or np.mean(seen % 60 == 0) > 0.8:
+        return wall
+    usual = np.median(np.diff(seen)[np.diff(seen) > 30]) if np.ptp(seen) > 30 * len(seen) else 0
+    for step in (60, 300, 600, 900, 1800, HOUR):
+        rounded = np.round(wall / step) * step
+        near = abs(rounded - wall) <= min(step / 5, 120)
+        if abs(usual - step) <= step / 20 and np.mean(near[~np.isnan(wall)]) >= 0.9:
+            notes.append(f"rounded the times to whole {Span(step)}, by at most {abs(rounded - wall)[near].max():.0f} s")
+            return np.where(near, rounded, wall)
+    return wall
+
+
+def _formatted_text(key: list[str], timing: Timing, pattern: str) -> str:
+    """As `_text`, where the cells of `timing.date` follow a pattern."""
+    parts = len(timing.date)
+    stamp = stamps.formatted(" ".join(cell.strip() for cell in key[:parts]), pattern)
+    if not stamp.date:
+        return ""
+    if re.search("%[HI]", pattern):
+        text = f"{stamp.date} {stamp.clock // HOUR:02.0f}:{stamp.clock % HOUR // 60:02.0f}:{stamp.clock % 60:02.0f}"
+        hours, minutes = divmod(abs(stamp.offset) // 60, 60)
+        offset = f"{'+-'[stamp.offset < 0]}{hours:02.0f}:{minutes:02.0f}" if stamp.offset == stamp.offset else ""
+        return " ".join([text, offset, *key[parts:]]).strip()
+    return _text([stamp.date, *key[parts:]], replace(timing, date=timing.date[:1]))
 
 
 def _text(key: list[str], timing: Timing) -> str:
@@ -149,7 +193,7 @@ def _close_days_at_midnight(found: Stamps) -> None:
             found.clock[rows[clock == 0]] = DAY
 
 
-def _check_readable(texts: list[str], day: np.ndarray, counts: np.ndarray, columns: str) -> None:
+def _check_readable(texts: list[str], day: np.ndarray, counts: np.ndarray, columns: str, pattern: str | None) -> None:
     """Refuse values at what looks like a time and is none. Words, as in a row of totals, are passed over."""
     low, high = (pd.Timestamp(year, 1, 1).timestamp() for year in limits.YEARS)
     day[(day < low) | (day >= high)] = np.nan
@@ -157,9 +201,13 @@ def _check_readable(texts: list[str], day: np.ndarray, counts: np.ndarray, colum
         text = texts[index]
         is_bare_date = stamps.is_stamp(text) and np.isnan(stamps.split(text).clock) and "," in columns
         if re.search(r"\d", text) and not is_bare_date and not words.mentions(text, words.TOTAL):
+            cure = (
+                f"Check --time-format {pattern!r}"
+                if pattern
+                else "Write times like 2024-03-01 06:30, all in one order of day and month, or give their --time-format"
+            )
             raise InputError(
-                f"{text[:60]!r} in {columns} is not a time between {limits.YEARS[0]} and {limits.YEARS[1]}. Write "
-                "times like 2024-03-01 06:30, all in one order of day and month, or give --time-column."
+                f"{text[:60]!r} in {columns} is not a time between {limits.YEARS[0]} and {limits.YEARS[1]}. {cure}."
             )
 
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from functools import lru_cache
 from math import nan
 from typing import NamedTuple
@@ -31,7 +31,10 @@ _ODD_CLOCKS = (  # 20240301T0630, 1.3.2024 6.30, 01MAR2024:06:30, 3/1/2024 6 AM,
     (re.compile(r"^(\d{8}|\d{4}-\d\d-\d\d)[T ](\d\d)(\d\d)(\d\d)?(?!\d)"), r"\1 \2:\3:\4"),
     (re.compile(r"(\d{4}|-\d\d)\s+(?:klo )?(\d\d?)\.(\d\d)(?:\.(\d\d))?$"), r"\1 \2:\3:\4"),
     (re.compile(r"(\d{4}):(?=\d\d:)"), r"\1 "),
-    (re.compile(r"^((?:\S+[-/.]\d+[ T])?\d\d?)(?=\s*[AaPp][Mm]$)|^(\S+[-/.]\d+[ T]\d\d?)$"), r"\1\2:00"),
+    (
+        re.compile(r"^((?:\S+[-/.]\d+[ T])?\d\d?)(?=\s*[AaPp]\.?[Mm]\b\.?(?: [A-Z]{3,4})?$)|^(\S+[-/.]\d+[ T]\d\d?)$"),
+        r"\1\2:00",
+    ),
 )
 _TAIL = re.compile(
     r"(?:uhr|h)?\s*\(?(?P<name>[a-z]{1,4}(?<!to)(?<!bis)\b)?\s*(?:(?P<sign>[-+−])(?P<h>\d\d?)(?::?(?P<m>\d\d))?(?![\d./:-]))?"
@@ -128,11 +131,14 @@ def date_parts(text: str) -> tuple[int, int, int, str] | None:
     return (_full_year(int(year)), month, int(day), "ymd") if month and len(year) in (2, 4) and len(day) < 3 else None
 
 
-def parse(texts: Sequence[str], dayfirst: bool | None) -> Stamps:
-    """Read distinct stamps. The order of day and month is one for all, and is decided from all."""
-    is_compact = all(_is_compact(text) for text in texts if len(text) == 10 and text.isdigit())
-    parts = [_parts(text, is_compact) for text in texts]
-    days, note = _days(list(dict.fromkeys(part.date for part in parts)), dayfirst)
+def parse(texts: Sequence[str], dayfirst: bool | None, usual: bool | None = None) -> Stamps:
+    """Read distinct stamps.
+
+    The order of day and month is one for all, and is decided from all. `usual` counts where they fit both.
+    """
+    ten_digits = all(is_compact(text) for text in texts if len(text) == 10 and text.isdigit())
+    parts = [_parts(text, ten_digits) for text in texts]
+    days, note = _days(list(dict.fromkeys(part.date for part in parts)), dayfirst, usual)
     day = np.array([days.get(part.date, nan) for part in parts], float)
     clock, offset, is_abbreviated, length = np.array([part[1:] for part in parts], float).reshape(-1, 4).T
     timed = ~np.isnan(day)
@@ -143,8 +149,23 @@ def parse(texts: Sequence[str], dayfirst: bool | None) -> Stamps:
     if len(np.unique(offset[timed])) > 1 and np.mean((ahead > 0) & (ahead <= HOUR)) > 0.9:
         length, offset = (-offset - clock) % DAY, np.full(len(day), nan)
     lengths, counts = np.unique(length[timed & (length > 0)], return_counts=True)
-    usual = inclusive(int(lengths[counts.argmax()])) if len(lengths) else None
-    return Stamps(day, np.nan_to_num(clock).round(), offset, usual, note)
+    commonest = inclusive(int(lengths[counts.argmax()])) if len(lengths) else None
+    return Stamps(day, np.nan_to_num(clock).round(), offset, commonest, note)
+
+
+def formatted(text: str, pattern: str) -> Stamp:
+    """The parts of `text` by a pattern of `strptime`'s, in which the hour may be 24. No date if it does not fit."""
+    closings = (text[: found.start()] + "23" + text[found.end() :] for found in [*re.finditer("(?=24)..", text)][::-1])
+    for attempt in (text, *closings):
+        try:
+            time = datetime.strptime(attempt, pattern)
+        except ValueError:
+            continue
+        if attempt is text or time.hour == 23:
+            clock = (time.hour + (attempt is not text)) * HOUR + time.minute * 60 + time.second
+            offset = time.utcoffset()
+            return Stamp(time.date().isoformat(), clock, nan if offset is None else offset.total_seconds())
+    return Stamp("")
 
 
 def inclusive(length: int) -> int:
@@ -177,7 +198,7 @@ def _tail(text: str) -> tuple[float, bool, float] | None:
     if not (found := _TAIL.fullmatch(text)):
         return None
     name, end = (found["name"] or "").lower(), _CLOCK.search(found["end"] or "")
-    if (name and name not in ZONE_HOURS) or (found["end"] and not end):
+    if (name and name not in (*ZONE_HOURS, "dst", "std")) or (found["end"] and not end):
         return None
     offset = ZONE_HOURS.get(name, nan) * HOUR
     if found["sign"]:
@@ -185,14 +206,15 @@ def _tail(text: str) -> tuple[float, bool, float] | None:
     return offset, bool(ZONE_HOURS.get(name)) and not found["sign"], _seconds(end) if end else nan
 
 
-def _is_compact(text: str) -> bool:
+def is_compact(text: str) -> bool:
+    """Whether `text` is a date, and perhaps a time, in digits alone."""
     return (
         re.fullmatch(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:(?:[01]\d|2[0-4])(?:[0-5]\d){0,2})?", text) is not None
     )
 
 
 def _from_number(text: str, ten_digits_are_a_date: bool) -> Stamp:
-    if _is_compact(text) and (len(text) != 10 or ten_digits_are_a_date):
+    if is_compact(text) and (len(text) != 10 or ten_digits_are_a_date):
         clock = text[8:].ljust(6, "0")
         return Stamp(text[:8], int(clock[:2]) * HOUR + int(clock[2:4]) * 60 + int(clock[4:]))
     number, offset = float(text.replace(",", ".")), 0.0
@@ -219,23 +241,27 @@ def _midnight(parts: tuple[int, int, int, str], order: str) -> float:
         return nan
 
 
-def _days(texts: list[str], dayfirst: bool | None) -> tuple[dict[str, float], str]:
+def _days(texts: list[str], dayfirst: bool | None, usual: bool | None) -> tuple[dict[str, float], str]:
     dates = {text: parts for text in texts if (parts := date_parts(text))}
     unordered = [text for text, parts in dates.items() if parts[3] != "ymd"]
     orders = ["dmy", "mdy", "ymd"] if dayfirst is None else ["dmy" if dayfirst else "mdy"]
     readings = {order: np.array([_midnight(dates[text], order) for text in unordered]) for order in orders}
-    order = _order(readings, unordered) if unordered and dayfirst is None else orders[0]
-    note = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}[order] if unordered else ""
-    return {text: _midnight(parts, order) for text, parts in dates.items()}, note
+    order = _order(readings, unordered, usual) if unordered and dayfirst is None else orders[0]
+    note = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}.get(order, "") if unordered else ""
+    return {text: _midnight(parts, order.replace("either", "dmy")) for text, parts in dates.items()}, note
 
 
-def _order(readings: dict[str, np.ndarray], texts: list[str]) -> str:
+def _order(readings: dict[str, np.ndarray], texts: list[str], usual: bool | None) -> str:
     """The order that makes the most dates valid; of two such, the only one that makes days follow each other."""
     invalid = {order: np.isnan(days).sum() for order, days in readings.items()}
     fitting = [order for order in readings if invalid[order] == min(invalid.values())]
     unbroken = [order for order in fitting if np.mean([*(np.diff(np.unique(readings[order])) == DAY), 0]) >= 0.5]
     choices = unbroken or [order for order in fitting if order != "ymd"] or fitting
-    if len(choices) == 1 or "." in texts[0] or np.array_equal(readings["dmy"], readings["mdy"], equal_nan=True):
+    if usual is not None and (earlier := "dmy" if usual else "mdy") in choices:
+        return earlier
+    if np.array_equal(readings["dmy"], readings["mdy"], equal_nan=True) and "dmy" in choices:
+        return "either"
+    if len(choices) == 1 or "." in texts[0]:
         return choices[0]
     raise InputError(
         f"Dates such as {texts[0]!r} may have the day or the month first. Say which with --dayfirst or --no-dayfirst."

@@ -1,5 +1,7 @@
 """Tables of meter attributes."""
 
+from collections.abc import Iterator
+
 import pandas as pd
 import pyarrow as pa
 
@@ -13,11 +15,16 @@ from dkernel.readers.containers.tables import Table, as_text, check_distinct
 from dkernel.readers.options import ReadOptions
 
 
-def read_attributes(source: Source, options: ReadOptions) -> tuple[pd.DataFrame, list[str]]:
+def attribute_tables(source: Source, options: ReadOptions) -> Iterator[Table]:
+    """As `open_tables`, for a table that has no times."""
+    return open_tables(_with_index(source), options, _find_header)
+
+
+def read_attributes(table: Table, options: ReadOptions) -> tuple[pd.DataFrame, list[str]]:
     """Text attributes indexed by meter id, and notes for the user."""
-    table = next(open_tables(_with_index(source), options, _find_header))
     meter = _id_column(table, options)
-    columns = [column for column, name in enumerate(table.names) if name and column != meter]
+    left_out = [meter, *table.find_all(options.ignore_column, "--ignore-column")]
+    columns = [column for column, name in enumerate(table.names) if name and column not in left_out]
     if not columns:
         raise InputError(
             f"It has only the column {table.title(meter)!r}. Add one for each attribute, such as a tariff."

@@ -21,6 +21,7 @@ from dkernel.readers.layout.columns import Layout
 
 _JOIN = "\x1f"
 _MOST_THREADS = 8
+_EXAMPLES = 50  # of unreadable cells in a column of a block; the first may be in titles and totals
 _STRIP_COLUMNS, _MOST_STRIPS = 256, 32  # Each strip reads the footer again.
 
 
@@ -66,7 +67,8 @@ class _Parsed(NamedTuple):
     times: pa.Array
     arrays: tuple[np.ndarray, np.ndarray, np.ndarray]
     counts: np.ndarray
-    unreadable: dict[int, tuple[int, int, str]]
+    filled: np.ndarray
+    unreadable: dict[tuple[int, int], tuple[int, str]]
     rows: int
 
 
@@ -85,12 +87,16 @@ class Rows:
     cells : int
         The cells, with and without numbers.
     unreadable : dict
-        For a stamp, the row, column and text of its first cell that is neither a number nor empty.
+        For some stamps and each column, the row and text of the first cell that is neither a number nor empty.
+    filled : ndarray
+        Whether each series has a number.
     """
 
     def __init__(self, table: Table, layout: Layout, spool: IO[bytes]) -> None:
         self._spool, self.chunks = spool, []
-        self.unreadable: dict[int, tuple[int, int, str]] = {}
+        self.unreadable: dict[tuple[int, int], tuple[int, str]] = {}
+        self._left_out: np.ndarray | None = None
+        filled = []
         self.counts, self.cells = np.zeros(0, np.int64), 0
         slots = len(layout.timing.slots) or 1
         columns, keys, times, rows = len(layout.values) // slots, Codebook(), Codebook(), 0
@@ -105,27 +111,51 @@ class Rows:
                 spool.write(array.data)
             self.counts = np.pad(self.counts, (0, len(times) * slots - len(self.counts)))
             self.counts[stamps] += part.counts
-            for stamp, (row, column, cell) in part.unreadable.items():
-                self.unreadable.setdefault(int(stamps[stamp]), (rows + row, column, cell))
+            filled.append(series[part.filled])
+            for (stamp, column), (row, cell) in part.unreadable.items():
+                self.unreadable.setdefault((int(stamps[stamp]), column), (rows + row, cell))
             rows, self.cells = rows + part.rows, self.cells + len(part.arrays[0])
-        self.keys, self.times = keys.keys(len(layout.keys)), times.keys(len(layout.timing.columns))
+        self.keys, self.times = keys.keys(len(layout.keys)), times.keys(len(layout.stamps))
         self.n_series = len(keys) * columns
+        self.filled = np.zeros(self.n_series, bool)
+        for series in filled:
+            self.filled[series] = True
         pa.default_memory_pool().release_unused()  # Or Arrow would keep it while the tiles are made.
 
     def read(self, chunk: Chunk) -> list[np.ndarray]:
         """For each of a chunk's cells: its index into the chunk's series, that into its stamps, and its value."""
         self._spool.seek(chunk.position)
-        return [np.frombuffer(self._spool.read(chunk.size * kind.itemsize), kind) for kind in chunk.types]
+        arrays = [np.frombuffer(self._spool.read(chunk.size * kind.itemsize), kind) for kind in chunk.types]
+        if self._left_out is None:
+            return arrays
+        kept = ~self._left_out[chunk.series][arrays[0]]
+        return [array[kept] for array in arrays]
 
-    def where(self, *, series: np.ndarray | None = None, stamps: np.ndarray | None = None) -> list[np.ndarray]:
-        """The series, stamps and values of the cells that one mask of codes selects, in the file's order."""
+    def leave_out(self, series: np.ndarray) -> None:
+        """Go on as if the table lacked the series that a mask selects."""
+        if (series & self.filled).any():
+            self._left_out, self.cells = series, 0
+            self.counts.fill(0)
+            for chunk in self.chunks:
+                _, stamps, values = self.read(chunk)
+                self.counts[chunk.stamps] += np.bincount(stamps[~np.isnan(values)], minlength=len(chunk.stamps))
+                self.cells += len(values)
+
+    def where(
+        self, *, series: np.ndarray | None = None, stamps: np.ndarray | None = None, enough: float = np.inf
+    ) -> list[np.ndarray]:
+        """The series, stamps and values of the cells that one mask of codes selects, in the file's order.
+
+        No further chunk is read once there are `enough`.
+        """
         found = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
         for chunk in self.chunks:
             wanted = series[chunk.series] if series is not None else np.asarray(stamps)[chunk.stamps]
-            if wanted.any():
+            if wanted.any() and enough > 0:
                 own, when, values = self.read(chunk)
                 rows = np.flatnonzero(wanted.take(own if series is not None else when))
                 found.append((chunk.series[own[rows]], chunk.stamps[when[rows]], values[rows]))
+                enough -= len(rows)
         return [np.concatenate(parts) for parts in zip(*found, strict=True)]
 
 
@@ -148,7 +178,7 @@ def _strips(table: Table, layout: Layout, columns: int) -> Iterator[tuple[range,
     A wide table that is stored by column is read a strip of columns at a time, so that memory does
     not grow with its width.
     """
-    labels, width = [*layout.keys, *layout.timing.columns], columns
+    labels, width = [*layout.keys, *layout.stamps], columns
     if table.is_columnar and not layout.timing.slots:
         width = _STRIP_COLUMNS * -(-columns // (_STRIP_COLUMNS * _MOST_STRIPS))
     for first in range(0, columns, width):
@@ -161,8 +191,8 @@ def _parse(layout: Layout, read: Block) -> _Parsed:
     block = read()
     rows, width = len(block[layout.values[0]]), len(layout.values)
     keys, series = _encode([block[column] for column in layout.keys], rows)
-    times, stamps = _encode([block[column] for column in layout.timing.columns], rows)
-    values = _values([block[column] for column in layout.values], layout.mark)
+    times, stamps = _encode([block[column] for column in layout.stamps], rows)
+    values = _values([block[column] for column in layout.values], layout.mark, layout.missing)
     slots = len(layout.timing.slots) or 1
     n_series, n_stamps = len(keys) * width // slots, len(times) * slots
     if width > 1:
@@ -172,18 +202,22 @@ def _parse(layout: Layout, read: Block) -> _Parsed:
     is_complete = finite.all()
     if not is_complete:
         bad = np.flatnonzero(np.isinf(values))
-        for index in bad[np.unique(stamps[bad], return_index=True)[1]].tolist():
+        first = np.sort(bad[np.unique(bad // rows * n_stamps + stamps[bad], return_index=True)[1]])
+        rank = np.arange(len(first)) - np.searchsorted(first // rows, first // rows)
+        for index in first[rank < _EXAMPLES].tolist():
             column_at, row = layout.values[index // rows], index % rows
-            unreadable[int(stamps[index])] = (row, column_at, str(block[column_at][row].as_py()))
+            unreadable[int(stamps[index]), column_at] = (row, str(block[column_at][row].as_py()))
+        values = np.where(finite, values, np.nan) if len(bad) else values
+    filled = np.bincount(series[finite], minlength=n_series) > 0 if not is_complete else np.ones(n_series, bool)
     counts = np.bincount(stamps if is_complete else stamps[finite], minlength=n_stamps)
     arrays = series.astype(np.min_scalar_type(n_series)), stamps.astype(np.min_scalar_type(n_stamps)), values
-    return _Parsed(keys, times, arrays, counts, unreadable, rows)
+    return _Parsed(keys, times, arrays, counts, filled, unreadable, rows)
 
 
-def _values(columns: list[pa.Array], mark: str) -> np.ndarray:
+def _values(columns: list[pa.Array], mark: str, missing: tuple[str, ...]) -> np.ndarray:
     if len(columns) > 1 and len({column.type for column in columns}) == 1:
         columns = [pa.concat_arrays(columns)]
-    parts = [cells.numbers(column, mark) for column in columns]
+    parts = [cells.numbers(column, mark, missing) for column in columns]
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 

@@ -1,25 +1,30 @@
 """A table's readings as named series over its distinct instants."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO
 
 import numpy as np
 import pandas as pd
 
-from dkernel.errors import InputError
-from dkernel.readers import units
+from dkernel.errors import InputError, listing
+from dkernel.readers import cells, units
 from dkernel.readers.containers.tables import Table
-from dkernel.readers.layout.columns import find_layout
+from dkernel.readers.context import WARNING, Context
+from dkernel.readers.layout.columns import Layout, find_layout
+from dkernel.readers.layout.keys import read_keys
 from dkernel.readers.layout.naming import name_series
-from dkernel.readers.options import ReadOptions
-from dkernel.readers.time import zones
-from dkernel.readers.time.instants import read_instants, stated_zone
+from dkernel.readers.options import ReadOptions, instant
+from dkernel.readers.time import doubts, steps, zones
+from dkernel.readers.time.clocks import find_clock
+from dkernel.readers.time.instants import read_instants, read_issues
+from dkernel.readers.values import registers
+from dkernel.readers.values.codes import Codes
+from dkernel.readers.values.judging import Judge, Verdict
+from dkernel.readers.values.placing import Placement
 from dkernel.readers.values.rows import Rows
 from dkernel.readers.words import counted
-from dkernel.timegrid import check_timezone
 
-BAND_CELLS = 2**26
-_BAND_SERIES = 256  # as many as the store keeps together
 _MOST_CONFLICTS = 0.2  # of the values; more mean that the table was misunderstood
 
 
@@ -30,83 +35,117 @@ class Readings:
     ----------
     table : Table
     options : ReadOptions
-    store_zone : str or None
-        The zone of local times, unless the options or the table give one.
+    context : Context
     spool : file
         Where the rows wait until they are asked for.
 
     Attributes
     ----------
-    names : list of str
+    names, sites, heading
+        See `Names`.
+    places : dict
+        The latitude and longitude of the sites that the table gives them for.
     units : list of str or None
         The unit of each series, if the table states it.
-    heading : str or None
-        See `Names`.
     has_ids : bool
         Whether a column holds the ids.
-    seconds, counts : ndarray
-        The distinct stamps that have values, sorted, in seconds since 1970 UTC; and the values at each.
+    seconds, issued, counts : ndarray
+        See `Placement`. Without issue times, `seconds` are distinct and sorted.
     ends : bool
         Whether the stamps are the ends of their intervals.
     step : int or None
         The length of an interval, if the table states it.
     timezone : str or None
         The zone that the table itself names.
+    has_registers, is_estimate : bool
+        Whether some series are running totals, and whether the values stand in for readings that were not taken.
     skipped, conflicts : int
-        The values that had no usable time, and those that lost to a later row.
+        The values that had no usable time or were codes, and those that lost to a later row.
     notes : list of str
         What was understood and what was skipped, for the user.
     """
 
-    def __init__(self, table: Table, options: ReadOptions, store_zone: str | None, spool: IO[bytes]) -> None:
-        layout = find_layout(table, options)
-        self._rows = rows = Rows(table, layout, spool)
-        stated, is_certain = stated_zone(table, layout.timing)
-        given = options.clock or (stated if is_certain else options.timezone) or stated
-        self._zone = check_timezone(given or store_zone or "UTC")
-        self._times = times = read_instants(rows.times, rows.counts, table, layout.timing, self._zone, options)
-        self._is_zone_assumed = times.is_local and given is None
-        self.timezone = table.zones.get(layout.timing.date[0]) or (given if times.is_local else None)
+    def __init__(self, table: Table, options: ReadOptions, context: Context, spool: IO[bytes]) -> None:
+        options = replace(options, **table.source.prescribed)
+        layout = find_layout(table, options, context)
+        rows, timing = Rows(table, layout, spool), layout.timing
+        self._clock = clock = find_clock(table, timing, options, context.timezone)
+        stamps = rows.times if timing.issued is None else [key[:-1] for key in rows.times]
+        self._times = times = read_instants(stamps, rows.counts, table, timing, clock, options, context.learnt)
+        own_zone = clock.zone if times.is_local and not clock.is_assumed else None
+        self.timezone = table.zones.get(timing.date[0]) or own_zone
         self.ends, self.step, self.skipped, self.conflicts = times.ends, times.step, 0, 0
+        self._is_load, self._last, self.is_estimate = options.is_load, context.learnt.last, table.source.is_estimate
 
         timed = ~np.isnan(times.wall)
-        self._check_numbers(table, timed)
-        if not rows.counts[timed].any():
-            raise InputError("It has no values. Check the export, or name the column with --value-column.")
-        named = name_series(table, layout, rows, timed, options)
-        self.names, self.heading, self._index = named.names, named.heading, named.index
+        kept = self._filled_columns(table, layout, rows, timed)
+        keys = read_keys(table, layout, rows, timed, options, context)
+        if options.is_load:
+            verdict = Judge(table, layout, rows, times.earlier, keys.is_real, options, context).verdict(kept)
+        else:
+            verdict = Verdict(kept, False, np.zeros(rows.n_series, bool))
+        self._check_numbers(table, layout, rows, timed, verdict.kept)
+        self._named = named = name_series(table, layout, keys, verdict, options, context)
+        rows.leave_out((named.index < 0) & np.repeat(keys.is_real | keys.is_other, len(layout.columns)))
+        self.names, self.sites, self.heading = named.names, named.sites, named.heading
+        self.places = {site: keys.places[site] for site in {*self.sites} if site in keys.places}
+        if "" in keys.places and len({*self.sites}) == 1 and self.sites[0]:
+            self.places = {self.sites[0]: keys.places[""]}
         self.has_ids = layout.meter is not None
-        self.notes = [*layout.describe(table), *table.notes, self._describe_times()]
-        if not (times.is_local or store_zone or options.timezone or self.timezone):
+        self.notes = [
+            *layout.describe(table, verdict.kept),
+            *table.notes,
+            *doubts.describe_times(times, clock, options),
+        ]
+        if not (times.is_local or context.timezone or options.timezone or self.timezone):
             self.notes.append("the store keeps its calendar in UTC; --timezone gives a new store a local one")
-        self._unify_units(named.units)
-        self._skip_timeless(timed)
-        self._place_repeated_hour()
+        self._skip_timeless(rows, timed, options)
+
+        issues = self._issues(table, layout, rows, options, context)
+        self._placement = placed = Placement(rows, times, clock.zone, named, self._unify_units(named.units), issues)
+        self.seconds, self.issued, self.counts = placed.seconds, placed.issued, placed.counts
+        self.notes += placed.notes
+        if not len(self.seconds):
+            raise InputError(f"It has no values at times that exist in {clock.zone}. Check --timezone.")
+        self._registers = np.zeros((named.parts.max() + 1, len(self.names)), bool)
+        chosen = verdict.registers & (named.index >= 0)
+        self._registers[named.parts[chosen], named.index[chosen]] = True
+        self.has_registers = bool(chosen.any())
+        # A register's reading closes the interval before it, unless the row says which interval it is for.
+        self._looks_back = self.ends or self.step is not None or bool(verdict.registers[named.index >= 0].all())
+        self.ends = self.ends or (self.has_registers and self._looks_back and self.step is None)
 
     def bands(self, keep: np.ndarray) -> Iterator[tuple[range, np.ndarray]]:
         """Consecutive series, and their values at ``seconds[keep]`` with NaN for none. Of repeats the last counts.
 
         Each band is written over the one before it.
         """
-        seconds = self.seconds[keep]
-        height = self._band_height(len(seconds))
-        buffer, identical, example = np.empty(min(height, len(self.names)) * len(seconds)), 0, ""
-        for start in range(0, len(self.names), height):
-            band = range(start, min(start + height, len(self.names)))
-            values, placed = buffer[: len(band) * len(seconds)], 0
-            values.fill(np.nan)
-            for cells, given in self._cells(band, seconds):
-                values[cells] = given
-                placed += len(cells)
-            if repeats := placed - (len(values) - np.count_nonzero(np.isnan(values))):
-                lost = np.concatenate([cells[values[cells] != given] for cells, given in self._cells(band, seconds)])
-                identical, self.conflicts = identical + int(repeats) - len(lost), self.conflicts + len(lost)
+        seconds, codes, jumps = self.seconds[keep], Codes(self._is_load), 0
+        bands, identical, example = self._placement.bands(len(seconds) * len(self._registers)), 0, ""
+        buffer = np.empty((len(self._registers), len(bands[0]) * len(seconds)))
+        for band in bands:
+            parts = []
+            for part, flat in enumerate(buffer[:, : len(band) * len(seconds)]):
+                placed, same, lost = self._placement.fill(flat, band, part, keep)
+                identical += same
+                self.conflicts += len(lost)
                 if len(lost):
-                    where = self._check_conflicts(
-                        self.names[start + lost[0] // len(seconds)], seconds[lost % len(seconds)], placed
-                    )
+                    name = self.names[band.start + lost[0] // len(seconds)]
+                    where = self._check_conflicts(name, seconds[lost % len(seconds)], placed)
                     example = example or where
-            yield band, values.reshape(len(band), -1)
+                parts.append(flat.reshape(len(band), -1))
+                codes.remove(parts[-1])
+            if self.has_registers:
+                jumps += self._difference(parts, band, seconds)
+            yield band, parts[0] if len(parts) == 1 else self._add_up(np.array(parts), band)
+        self.skipped += codes.removed
+        self.notes += codes.notes()
+        if self.has_registers:
+            count = counted(int(self._registers.any(axis=0).sum()), "meter")
+            self.notes.append(
+                f"took the differences of running totals, for {count} (--no-register reads them as loads)"
+                + f", across {counted(jumps, 'reset')} or rollovers" * bool(jumps)
+            )
         if identical:
             self.notes.append(f"collapsed {counted(identical, 'identical repeat')}")
         if self.conflicts:
@@ -115,146 +154,136 @@ class Readings:
             )
 
     def first_series(self) -> np.ndarray:
-        """The values of the first series at `seconds`, with NaN for none."""
-        values = np.full(len(self.seconds), np.nan)
-        for cells, given in self._cells(range(1), self.seconds):
-            values[cells] = given
-        return values
+        """The loads of the first series at `seconds`, with NaN for none."""
+        parts = np.empty((len(self._registers), len(self.seconds)))
+        for part, values in enumerate(parts):
+            self._placement.fill(values, range(1), part, np.ones(len(self.seconds), bool))
+        own = self._registers[:, 0]
+        parts[own] = registers.differences(self.seconds, parts[own], steps.usual_gap(self.seconds) or 0)[0]
+        return self._add_up(parts[:, None], range(1))[0]
 
     def when(self, seconds: float) -> str:
         """An instant, for messages."""
-        return pd.Timestamp(int(seconds), unit="s", tz=self._zone).isoformat()
+        return pd.Timestamp(int(seconds), unit="s", tz=self._clock.zone).isoformat()
 
-    def _band_height(self, width: int) -> int:
-        """Each band reads the chunks that have its series: small bands cost nothing if a file is sorted by meter."""
-        most = max(BAND_CELLS // width, 1)
-        if most <= _BAND_SERIES:
-            return most
-        bands = sum(len(np.unique(self._index[chunk.series] // _BAND_SERIES)) for chunk in self._rows.chunks)
-        return _BAND_SERIES if bands <= 2 * len(self._rows.chunks) else most - most % _BAND_SERIES
+    def _difference(self, parts: list[np.ndarray], band: range, seconds: np.ndarray) -> int:
+        """Turn the running totals into loads, carrying on from the last readings of the file before."""
+        step, jumps = self.step or steps.usual_gap(seconds) or 0, 0
+        before = np.full((len(band), len(parts) + 1), np.nan)
+        for row in np.flatnonzero(self._registers[:, band.start : band.stop].any(axis=0)).tolist():
+            name, readings = self.names[band.start + row], np.array([part[row] for part in parts])
+            last = np.array(self._last.get(name, []), float)
+            if len(last) == len(parts) + 1 and last[0] == seconds[0] - step:
+                before[row] = last
+            if (
+                len(known := np.flatnonzero(~np.isnan(readings).all(axis=0)))
+                and not (last[:1] > seconds[known[-1]]).any()
+            ):
+                latest = readings[:, known[-1]].tolist()
+                self._last[name] = [int(seconds[known[-1]]), *(value if value == value else None for value in latest)]
+        for number, part in enumerate(parts):
+            rows = self._registers[number, band.start : band.stop]
+            totals = np.column_stack([before[rows, number + 1], part[rows]])
+            gains, count = registers.differences(np.append(seconds[0] - step, seconds), totals, step)
+            part[rows] = gains[:, 1:] if self._looks_back else np.roll(gains, -1, axis=1)[:, 1:]
+            jumps += count
+        return jumps
 
-    def _cells(self, band: range, seconds: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Positions in the band's flattened matrix, and their values, in the file's order."""
-        outside = -(2**61)  # Stays negative whatever is added to it.
-        inside = (self._index >= band.start) & (self._index < band.stop)
-        starts = np.where(inside, (self._index - band.start) * len(seconds), outside)
-        columns = _positions(seconds, np.where(self._times.later > self._times.earlier, np.nan, self._times.earlier))
-        columns = np.where(columns < 0, outside, columns)
+    def _add_up(self, parts: np.ndarray, band: range) -> np.ndarray:
+        """A tariff that is not in force may be empty, but a register that was not read leaves the sum unknown."""
+        gaps = np.isnan(parts)
+        is_needed = np.asarray(self._registers[:, band.start : band.stop] & ~gaps.all(axis=2))
+        return np.where(gaps.all(axis=0) | (gaps & is_needed[:, :, None]).any(axis=0), np.nan, np.nansum(parts, axis=0))
 
-        def chunks() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
-            for chunk in (chunk for chunk in self._rows.chunks if inside[chunk.series].any()):
-                series, stamps, values = self._rows.read(chunk)
-                cells = starts[chunk.series].take(series)
-                cells += columns[chunk.stamps].take(stamps)
-                yield cells, values, None if self._scales is None else self._scales[chunk.series][series]
-            series, instants, values = self._repeated
-            found = _positions(seconds, instants)
-            yield (
-                starts[series] + np.where(found < 0, outside, found),
-                values,
-                None if self._scales is None else self._scales[series],
-            )
+    def _filled_columns(self, table: Table, layout: Layout, rows: Rows, timed: np.ndarray) -> list[int]:
+        """The positions of the columns that are not empty."""
+        if not rows.counts[timed].any():
+            self._check_numbers(table, layout, rows, timed, list(range(len(layout.columns))))
+            raise InputError("It has no values. Check the export, or name the column with --value-column.")
+        has_text = {column for stamp, column in rows.unreadable if timed[stamp] and self._is_load}
+        filled = rows.filled.reshape(-1, len(layout.columns)).any(axis=0)
+        return [position for position, column in enumerate(layout.columns) if filled[position] or column in has_text]
 
-        for cells, values, scales in chunks():
-            values = values if scales is None else values * scales
-            valid = (cells >= 0) & ~np.isnan(values)
-            yield (cells, values) if valid.all() else (cells[valid], values[valid])
-
-    def _check_numbers(self, table: Table, timed: np.ndarray) -> None:
-        if found := [(*cell, stamp) for stamp, cell in self._rows.unreadable.items() if timed[stamp]]:
-            row, column, cell, stamp = min(found)
+    def _check_numbers(self, table: Table, layout: Layout, rows: Rows, timed: np.ndarray, kept: list[int]) -> None:
+        """Refuse text among loads. Weather has words for calm, a trace and a gap, which must not cost the rest."""
+        read = {*layout.timing.slots, *(layout.values[position] for position in kept)}
+        found = [
+            (*cell, column, stamp)
+            for (stamp, column), cell in rows.unreadable.items()
+            if timed[stamp] and column in read
+        ]
+        refused = [one for one in found if self._is_load or cells.marks(one[1])]
+        if refused:
+            row, cell, column, stamp = min(refused)
+            cure = "give --decimal" if cells.marks(cell) else f"if it stands for a gap give --missing {cell[:60]!r}"
             raise InputError(
                 f"{cell[:60]!r} in data row {row + 1:,} ({self._times.texts[stamp]}) of {table.title(column)!r} is "
-                "not a finite number. Correct it or leave the cell empty"
-                + (", or give --decimal." if "," in cell else ".")
+                f"not a finite number. Correct it, or {cure}."
+            )
+        if found:
+            texts = list(dict.fromkeys(cell for _, cell, _, _ in sorted(found)))
+            columns = sorted({column for _, _, column, _ in found})
+            table.notes.append(
+                f"{WARNING}took the text {listing(texts, 4)} in {table.titles(columns)} for gaps. "
+                f"--missing {texts[0]!r} says that it is one"
             )
 
-    def _describe_times(self) -> str:
-        zone = f"read as {self._zone}" if self._times.is_local else "with their own offsets"
-        zone += " (--timezone names another zone)" * self._is_zone_assumed
-        parts = (f"times are interval {'ends' if self.ends else 'starts'}", self._times.note, zone)
-        return ", ".join(filter(None, parts))
+    def _issues(self, table: Table, layout: Layout, rows: Rows, options: ReadOptions, context: Context) -> np.ndarray:
+        """The issue time of each stamp, or NaN."""
+        if layout.timing.issued is None:
+            zone = options.timezone or context.timezone or self._clock.zone
+            return np.full(len(rows.counts), np.nan if options.issued is None else instant(options.issued, zone))
+        dayfirst = context.learnt.dayfirst if options.dayfirst is None else options.dayfirst
+        issues = read_issues([key[-1] for key in rows.times], table.title(layout.timing.issued), self._clock, dayfirst)
+        return np.repeat(issues, len(layout.timing.slots) or 1)
 
-    def _unify_units(self, stated: list[str | None]) -> None:
-        """Give each name the first unit among its rows, and find what scales the other rows to that."""
+    def _unify_units(self, stated: list[str | None]) -> np.ndarray | None:
+        """Give each name the first unit among its rows, and return what scales the other rows to that."""
         self.units: list[str | None] = [None] * len(self.names)
         scales = np.ones(len(stated))
-        for series, (name, unit) in enumerate(zip(self._index.tolist(), stated, strict=True)):
+        for series, (name, unit) in enumerate(zip(self._named.index.tolist(), stated, strict=True)):
             if name >= 0 and unit and (first := self.units[name] or unit):
                 self.units[name] = first
                 if unit != first and (units.is_energy(unit) is None or units.is_energy(unit) != units.is_energy(first)):
                     raise InputError(f"{self.names[name]!r} changes from {first} to {unit}. Split the file there.")
                 scales[series] = units.factor(unit, first, 1)
-        self._scales = scales if (scales != 1).any() else None
-        if self._scales is not None:
-            self.notes.append("converted rows in other units to the first unit of their series")
+        if (scales == 1).all():
+            return None
+        self.notes.append("converted rows in other units to the first unit of their series")
+        return scales
 
-    def _skip_timeless(self, timed: np.ndarray) -> None:
-        rows, times = self._rows, self._times
+    def _skip_timeless(self, rows: Rows, timed: np.ndarray, options: ReadOptions) -> None:
         if count := int(rows.counts[~timed].sum()):
-            example = times.texts[np.flatnonzero(~timed & (rows.counts > 0))[0]]
+            example = self._times.texts[np.flatnonzero(~timed & (rows.counts > 0))[0]]
             self.notes.append(
                 f"skipped {counted(count, 'value')} without a time, as in totals"
                 + f": {example[:40]!r}" * bool(example)
             )
-            self.skipped += count
-        _, stamps, values = rows.where(stamps=timed & np.isnan(times.earlier) & (rows.counts > 0))
-        if (real := np.nan_to_num(values) != 0).any():
-            raise InputError(
-                f"{times.texts[stamps[real.argmax()]]!r} has a value in the hour that the clocks of {self._zone} skip. "
-                "If the times are ends of intervals, give --stamps end. If the file keeps one offset all year, give "
-                "that zone to --clock, such as UTC or Etc/GMT-1."
-            )
-        if zeros := int(np.count_nonzero(values == 0)):
-            self.notes.append(f"skipped {counted(zeros, 'zero')} in the hour that the clocks skip")
-            self.skipped += zeros
+        filler, notes = doubts.skip_missing_hour(rows, self._times, self._clock.zone, options)
+        self.skipped += count + filler
+        self.notes += notes
         if empty := rows.cells - int(rows.counts.sum()):
             self.notes.append(f"passed over {counted(empty, 'cell')} without a value")
 
-    def _place_repeated_hour(self) -> None:
-        """Decide the instant of each row in a repeated hour, and then list the instants."""
-        times, counts = self._times, self._rows.counts
-        is_twofold = times.later > times.earlier
-        series, stamps, values = self._rows.where(stamps=is_twofold)
-        instants = times.earlier[stamps]
-        if len(series):
-            order = slice(None, None, 1 if times.direction >= 0.5 else -1)
-            names, wall = self._index[series][order], times.wall[stamps][order]
-            second = zones.is_second_pass(names, wall, values[order], self._zone, self.ends)[order]
-            instants = np.where(second, times.later[stamps], instants)
-            if not second.any():
-                self.notes.append(
-                    "the repeated autumn hour comes only once; if the file keeps one offset, give --clock"
-                )
-            elif 0.25 < times.direction < 0.75:
-                self.notes.append("the rows are unsorted, so the two runs of the autumn hour follow the file's order")
-        self._repeated = series, instants, values
-        plain, given = ~is_twofold & ~np.isnan(times.earlier) & (counts > 0), ~np.isnan(values)
-        seconds, inverse = np.unique(np.append(times.earlier[plain], instants[given]), return_inverse=True)
-        if not len(seconds):
-            raise InputError(f"It has no values at times that exist in {self._zone}. Check --timezone.")
-        self.seconds = seconds.astype(np.int64)
-        self.counts = np.bincount(inverse, np.append(counts[plain], np.ones(given.sum()))).astype(np.int64)
-
     def _check_conflicts(self, name: str, seconds: np.ndarray, values: int) -> str:
         """Refuse conflicts that a flag would explain, and otherwise describe the first."""
-        example = f"{name!r} at {self.when(seconds[0])}"
+        example, times = f"{name!r} at {self.when(seconds[0])}", self._times
         if len(seconds) > max(2, _MOST_CONFLICTS * values):
+            if not self._is_load:
+                cure = "several stations, give --site-column; if several forecasts, --issued-column"
+            elif self.has_ids:
+                cure = "several channels of a meter, give --channel-column"
+            else:
+                cure = "several meters, give --meter-column"
             raise InputError(
-                f"{len(seconds):,} values conflict with another for the same meter and time, such as {example}. If "
-                "the file holds several meters or channels, give --meter-column; else check --time-column."
+                f"{len(seconds):,} values conflict with another for the same series and time, such as {example}. If "
+                f"the file holds {cure}; if the time of day is in another column, give --time-column for each."
             )
-        if self._is_zone_assumed:
-            wall = self._times.wall[np.isin(self._times.earlier, seconds) & (self._times.earlier == self._times.later)]
+        if times.is_local and self._clock.is_assumed:
+            wall = times.wall[np.isin(times.earlier, seconds) & (times.earlier == times.later)]
             if len(wall) and np.mean(zones.is_autumn_night(wall)) >= 0.5:
                 raise InputError(
                     f"There are two values for {example}, a night on which clocks go back, so the times seem to be "
                     "local. Give their zone with --timezone."
                 )
         return example
-
-
-def _positions(seconds: np.ndarray, instants: np.ndarray) -> np.ndarray:
-    """The index of each instant in the sorted `seconds`, or -1."""
-    found = np.minimum(np.searchsorted(seconds, instants), len(seconds) - 1)
-    return np.where(seconds[found] == instants, found, -1)

@@ -1,4 +1,4 @@
-"""Putting a file's readings into a store: on its grid, at its step, in its unit."""
+"""Putting a file's loads into a store: on its grid, at its step, in its unit."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,7 @@ import pandas as pd
 
 from dkernel.errors import InputError
 from dkernel.readers import limits, units
+from dkernel.readers.context import WARNING
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.time import steps
 from dkernel.readers.values.series import Readings
@@ -14,15 +15,16 @@ from dkernel.readers.words import counted
 from dkernel.store.tiles import tile_width
 from dkernel.store.writer import Writer
 from dkernel.timegrid import DAY, HOUR, Grid, Span
+from dkernel.workflows.ingest.summary import FirstRows, describe_span
 
 _SHORTEST_STEP = 300
 _MOST_OFF_GRID = 0.2  # of the values; more mean that the grid is wrong
 _TILE_CELLS = 2**22
 
 
-def add_loads(writer: Writer, readings: Readings, options: ReadOptions) -> None:
-    """Write the readings, and add to their notes what was done to them."""
-    manifest = writer.manifest
+def add_loads(writer: Writer, readings: Readings, options: ReadOptions) -> pd.DataFrame:
+    """Write the readings, add to their notes what was done to them, and return the first rows."""
+    manifest, stored_stop = writer.manifest, writer.manifest.stop
     _check_span(readings, writer)
     seen, is_steady = steps.own_step(readings.seconds, readings.counts)
     if readings.step and not (is_steady and seen and seen < readings.step):
@@ -42,7 +44,9 @@ def add_loads(writer: Writer, readings: Readings, options: ReadOptions) -> None:
 
     ticks, keep = _on_grid(readings, step, grid)
     rows, incomplete, count = writer.rows(readings.names), 0, 0
+    first_rows, is_first_lost = FirstRows("meter", grid.timezone), readings.has_registers
     for band, values in readings.bands(keep):
+        is_first_lost = is_first_lost and bool(np.isnan(values[:, 0]).all())
         for part, period, tile in _tiles(band, values, ticks, tile_width(grid) * parts):
             if sums is not None:
                 tile, lost = steps.coarsen(tile, parts, sums[part], readings.ends)
@@ -55,45 +59,37 @@ def add_loads(writer: Writer, readings: Readings, options: ReadOptions) -> None:
                     f"convert all, give --step {Span(longer)} and a store of that step; if those are gaps, "
                     f"--step {Span(step)}."
                 )
-            count += writer.add_rows(rows[part], period, tile * above[part] / below[part] if converted else tile)
-    if not count:
+            tile = tile * above[part] / below[part] if converted else tile
+            count += writer.add_rows(rows[part], period, tile, only_gaps=readings.is_estimate)
+            for name, own in zip(readings.names[:3] * (part.start == 0), tile, strict=False):
+                first_rows.add(name, grid.seconds(period * len(own) + np.arange(len(own))), own)
+    if not count and not readings.has_registers and not readings.skipped:
         raise InputError(f"None of its readings fill a whole {Span(grid.step)} interval. Give a longer stretch.")
+    if not count:
+        raise InputError(
+            "It has only codes for missing values, or running totals with no two in a row. Check the export."
+        )
     if incomplete:
         readings.notes.append(
             f"skipped {counted(incomplete, 'value')} in {Span(grid.step)} intervals that lack some of their parts"
         )
         readings.skipped += incomplete
-    first, last = grid.seconds(ticks[[0, -1]] // parts)
-    if not (readings.ends or readings.step or options.stamps) and len(ticks) > grid.slots:
-        start, end = grid.wall(ticks[[0, -1]] // parts) % DAY
-        if (start, end) == (grid.step, 0):
-            readings.notes.append(
-                "it runs from one step after midnight to midnight: if times are ends, give --stamps end"
-            )
-    _summarise(readings, count, grid.step, first, last, grid.timezone, manifest.unit)
+    if not (readings.ends or readings.step or options.stamps or readings.has_registers):
+        own = Grid(step, grid.timezone, grid.phase)
+        _doubt_stamps(readings, own, ticks[0], ticks[-1], stored_stop * parts)
+    first, last = grid.seconds(ticks[[min(is_first_lost, len(ticks) - 1), -1]] // parts)
+    readings.notes.append(describe_span(readings.names, count, grid.step, first, last, grid.timezone, manifest.unit))
+    return first_rows.table()
 
 
-def add_covariates(writer: Writer, readings: Readings, options: ReadOptions) -> None:
-    """Write each series as it was observed."""
-    usual = options.step or readings.step or steps.usual_gap(readings.seconds) or writer.manifest.step or HOUR
-    count = 0
-    for band, values in readings.bands(np.ones(len(readings.seconds), bool)):
-        for index, row in zip(band, values, strict=True):
-            if len(seconds := readings.seconds[known := ~np.isnan(row)]):
-                own = steps.usual_gap(seconds) if len(seconds) > 8 and not options.step else None
-                step, count = own or usual, count + len(seconds)
-                writer.add_covariate(
-                    readings.names[index], seconds - step * readings.ends, row[known], step, options.fill
-                )
-    first, last = readings.seconds[[0, -1]] - usual * readings.ends
-    _summarise(readings, count, usual, first, last, writer.manifest.timezone or "UTC", None)
-
-
-def _summarise(readings: Readings, count: int, step: int, first: int, last: int, zone: str, unit: str | None) -> None:
-    start, end = (pd.Timestamp(seconds, unit="s", tz=zone).isoformat() for seconds in (first, last))
-    series = repr(readings.names[0]) if len(readings.names) == 1 else f"{len(readings.names):,} series"
-    values = f"{count:,} values of {series}" + f" in {unit}" * bool(unit)
-    readings.notes.append(f"{values} at {Span(step)} steps, from {start} to {end}")
+def _doubt_stamps(readings: Readings, grid: Grid, first: int, last: int, stored_stop: int) -> None:
+    """Warn of loads that start one step after midnight, unless they carry on from the store's."""
+    start, end = grid.wall(np.array([first, last])) % DAY
+    if start == grid.step and last - first >= grid.slots - 1 and (first != stored_stop or end == 0):
+        readings.notes.append(
+            f"{WARNING}its first day starts one step after midnight, as where times are the ends of their intervals. "
+            "If they are, give --stamps end; if not, --stamps start"
+        )
 
 
 def _check_span(readings: Readings, writer: Writer) -> None:

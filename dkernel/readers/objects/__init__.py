@@ -1,0 +1,1 @@
+"""Data frames and xarray datasets as tables."""
