@@ -32,3 +32,21 @@ def carried_forward(values: np.ndarray) -> np.ndarray:
     """Each gap filled with the value before it along the first axis."""
     rows = np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
     return np.take_along_axis(values, np.maximum.accumulate(np.where(np.isnan(values), 0, rows)), axis=0)
+
+
+def trailing_mean(values: np.ndarray, steps: int) -> np.ndarray:
+    """The mean of the known values among the last `steps`, at each position. NaN where there is none."""
+    known = ~np.isnan(values)
+    totals = np.cumsum([np.where(known, values, 0), known], axis=1, dtype=np.float64)
+    totals[:, steps:] -= totals[:, :-steps].copy()
+    return totals[0] / np.where(totals[1] > 0, totals[1], np.nan)
+
+
+def trailing_maximum(values: np.ndarray, steps: int) -> np.ndarray:
+    """The largest of the known values among the last `steps`, at each position."""
+    largest, covered = values.copy(), 1
+    while covered < steps:
+        shift = min(covered, steps - covered)
+        largest[shift:] = np.fmax(largest[shift:], largest[:-shift])
+        covered += shift
+    return largest

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Fit:
     search : dict of list
         The search's table, by column: each hyper-parameter, and ``rmse`` in the load's unit.
     held_out : ndarray of shape (n_rows,) or None
-        For a plan with quantiles, from a kind that has them cheaply: forecasts of the training
+        For a plan with quantiles at least, from a kind that has them cheaply: forecasts of the training
         rows by models that had not seen them, with NaN where there is none. Never saved.
     """
 
@@ -122,6 +122,10 @@ class Kind(ABC):
     def direct_model(self, state: State) -> "DirectModel | None":
         """The model as a function of a row's `Features`, if that is all that `predict` evaluates."""
         return None
+
+    def for_counterfactuals(self) -> Self:
+        """The kind that `dkernel response` fits, which must keep the covariate that it studies."""
+        return self
 
     def n_parts(self, grid: Grid) -> int:
         """Into how many tasks a fit can be split, so that a few series still fill a cluster."""

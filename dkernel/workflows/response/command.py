@@ -105,7 +105,7 @@ def response(
     with scratch(job.output) as work:
         stage = StudyStage(
             guard=CrashGuard.new(work),
-            kind=job.kind,
+            kind=job.kind.for_counterfactuals(),
             seed=job.seed,
             work=work,
             n_parts=job.kind.n_parts(grid),

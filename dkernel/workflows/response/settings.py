@@ -65,7 +65,7 @@ def experiment_for(fleet: Fleet, window: Window) -> Experiment:
     if not len(changes):
         raise InputError(f"{observed}, with no room for the default changes. Set response.changes.")
     duration = grid.steps(settings.duration) if settings.duration else persistence(anomalies, grid.slots)
-    kind, origin = fleet.job.kind, window.origins[0]
+    kind, origin = fleet.job.kind.for_counterfactuals(), window.origins[0]
     return Experiment(kind, origin, name, changes, duration, settings.samples, settings.normalise, (low, high))
 
 

@@ -1,6 +1,6 @@
 """How the default kind chooses a basis and a penalty for a set of rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,7 +15,10 @@ CS = (1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2)
 FEW_LANDMARKS, SOME_LANDMARKS = 64, 192
 
 _WORTH_SOME = 0.04  # the fall in validation MSE that the smallest model must reach for the next to be tried
-_WIDER = (1.4, 2.0)
+_WIDER, _NARROWER = (1.4, 2.0, 2.8, 4.0, 5.6), (0.7, 0.5)
+_C_STEP, _C_LIMITS = 4.0, (1e-4, 1e4)
+_WORTH_A_STEP = 0.002  # the fall in validation MSE at the edge of a grid for which the search goes beyond it
+_WORTH_A_WIDTH = 0.01  # Few landmarks favour a wide kernel, so a change must be clear to carry over to many.
 _EDGES = np.array([0, 0.4, 0.6, 0.8, 1])  # The last three fifths of the rows are held out in turn.
 _LINEAR_PENALTY = 5.0
 
@@ -46,14 +49,22 @@ class Trial:
 
     @classmethod
     def run(cls, basis: Basis, rows: Rows, Cs: Sequence[float] = CS) -> Self:
-        """Forward-chaining folds, because a model that has seen the later weeks looks safer than it is."""
+        """Forward-chaining folds, because a model that has seen the later weeks looks safer than it is.
+
+        `Cs` rise, and are extended for as long as the error still falls at either end.
+        """
         edges = (_EDGES * len(rows.y)).astype(int)
         grams = block_grams(basis, rows.X, rows.y, rows.weights, edges)
-        solutions = fold_solutions(basis, grams, Cs, forward=True)
         shares = np.add.reduceat(rows.weights, edges[1:-1])
+        tried, solutions = np.array(Cs), fold_solutions(basis, grams, Cs, forward=True)
         errors = np.average(fold_errors(grams, solutions), axis=0, weights=shares)
+        while (C := _next_C(tried, errors)) is not None:
+            place, more = int(np.searchsorted(tried, C)), fold_solutions(basis, grams, [C], forward=True)
+            tried = np.insert(tried, place, C)
+            solutions = {block: np.insert(fit, place, more[block][:, 0], axis=1) for block, fit in solutions.items()}
+            errors = np.average(fold_errors(grams, solutions), axis=0, weights=shares)
         folds = [(slice(edges[block], edges[block + 1]), fit) for block, fit in solutions.items()]
-        return cls(basis, sum(grams[1:], grams[0]), np.array(Cs), errors, folds)
+        return cls(basis, sum(grams[1:], grams[0]), tried, errors, folds)
 
     def held_out_errors(self, rows: Rows) -> np.ndarray:
         """Each row's error in the fold that held it out, at the C nearest the chosen one; else NaN."""
@@ -69,11 +80,20 @@ class Trial:
         return float(np.exp(np.average(np.log(self.Cs), weights=support)))
 
 
+def _next_C(Cs: np.ndarray, errors: np.ndarray) -> float | None:
+    """The value beyond the end of `Cs` at which the error is least and still falling, if there is such an end."""
+    for end, inner, C in ((0, 1, Cs[0] / _C_STEP), (-1, -2, Cs[-1] * _C_STEP)):
+        is_falling = errors[end] == errors.min() and errors[end] < (1 - _WORTH_A_STEP) * errors[inner]
+        if is_falling and _C_LIMITS[0] < C < _C_LIMITS[1]:
+            return float(C)
+    return None
+
+
 Trials = dict[tuple[int, float], Trial]
 """By the count of landmarks and the lengthscale."""
 
 
-def search(rows: Rows, landmarks: np.ndarray, worth_all: float) -> Trials:
+def search(rows: Rows, weights: Mapping[str, float], landmarks: np.ndarray, worth_all: float) -> Trials:
     """Try ever larger models; the one on all of `landmarks` if the others lower the MSE by the share `worth_all`."""
     trials: Trials = {}
     held_out = slice(int(_EDGES[1] * len(rows.y)), None)
@@ -81,18 +101,27 @@ def search(rows: Rows, landmarks: np.ndarray, worth_all: float) -> Trials:
 
     def attempt(count: int, lengthscale: float) -> None:
         Cs = [trials[best_of(trials)].best_C * factor for factor in (0.5, 2, 8)] if trials else CS
-        trials[count, lengthscale] = Trial.run(meter_basis(rows, landmarks[:count], lengthscale), rows, Cs)
+        trials[count, lengthscale] = Trial.run(meter_basis(rows, weights, landmarks[:count], lengthscale), rows, Cs)
 
     def has_removed(share: float) -> bool:
         return bool(trials[best_of(trials)].errors.min() < (1 - share) * error_without)
+
+    def walk(lengthscales: Sequence[float]) -> float | None:
+        """Try each in turn for as long as it lowers the error, and return the last that did."""
+        last = None
+        for lengthscale in lengthscales:
+            before = trials[best_of(trials)].errors.min()
+            attempt(SOME_LANDMARKS, lengthscale)
+            if trials[SOME_LANDMARKS, lengthscale].errors.min() > (1 - _WORTH_A_WIDTH) * before:
+                break
+            last = lengthscale
+        return last
 
     attempt(FEW_LANDMARKS, 1.0)
     if has_removed(_WORTH_SOME):
         attempt(SOME_LANDMARKS, 1.0)
     if has_removed(worth_all):
-        for lengthscale in _WIDER:
-            attempt(SOME_LANDMARKS, lengthscale)
-        attempt(len(landmarks), best_of(trials)[1])
+        attempt(len(landmarks), walk(_WIDER) or walk(_NARROWER) or 1.0)
     return trials
 
 
@@ -111,9 +140,9 @@ def search_table(trials: Trials, std: float) -> dict[str, list[Any]]:
     return dict(zip(("n_landmarks", "lengthscale", "C", "rmse"), map(list, zip(*points, strict=True)), strict=True))
 
 
-def meter_basis(rows: Rows, landmarks: np.ndarray, lengthscale: float) -> Basis:
+def meter_basis(rows: Rows, weights: Mapping[str, float], landmarks: np.ndarray, lengthscale: float) -> Basis:
     """The basis of one series' model."""
-    return basis_on(scaled_kernel(rows, lengthscale, _ONLY_LINEAR), landmarks)
+    return basis_on(scaled_kernel(rows, weights, lengthscale, _ONLY_LINEAR), landmarks)
 
 
 def basis_on(kernel: Kernel, landmarks: np.ndarray) -> Basis:
@@ -122,13 +151,15 @@ def basis_on(kernel: Kernel, landmarks: np.ndarray) -> Basis:
     return Basis.build(kernel, landmarks, linear=linear, linear_penalty=_LINEAR_PENALTY, dtype=np.float32)
 
 
-def scaled_kernel(rows: Rows, lengthscale: float, left_out: tuple[str, ...] = ()) -> Kernel:
-    """`lengthscale` is in units of the typical distance of a row from the mean."""
-    n_covariates = sum(name.endswith(":now") for name in rows.names)
+def scaled_kernel(
+    rows: Rows, weights: Mapping[str, float], lengthscale: float, left_out: tuple[str, ...] = ()
+) -> Kernel:
+    """`lengthscale` is in units of the typical distance of a row from the mean. See `covariate_weights`."""
 
     def width(name: str) -> float:
-        if ":" in name:  # Together the covariates weigh as one.
-            return _COVARIATE_WIDTHS.get(name.rpartition(":")[2], 1.0) * np.sqrt(n_covariates)
+        if ":" in name:  # The columns of a covariate with no weight are zero, so any width will do.
+            covariate, _, column = name.rpartition(":")
+            return _COVARIATE_WIDTHS.get(column, 1.0) / np.sqrt(weights[covariate] or 1)
         return np.inf if name in left_out else _WIDTHS.get(name, 1.0)
 
     widths = np.array([width(name) for name in rows.names])
