@@ -23,6 +23,9 @@ _NUMBERS = {
 }
 _PATTERNS = {mark: re.compile(pattern, re.ASCII) for mark, pattern in _NUMBERS.items()}
 
+FLAGGED_TENTHS = "tenths"
+"""In place of a decimal mark: NOAA's +0054,5 is 5.4 with the quality 5."""
+
 
 def label(cell: str) -> str:
     """An id or a heading without its padding, and without a spreadsheet's guards against formulas."""
@@ -69,6 +72,8 @@ def numbers(cells: pa.Array, mark: str, missing: tuple[str, ...] = ()) -> np.nda
 def _numbers(cells: pa.Array, mark: str, missing: set[str]) -> np.ndarray:
     if not (pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)):
         return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if mark == FLAGGED_TENTHS:
+        cells, mark = pc.replace_substring_regex(cells, r"^([-+]?\d+)(\d),\w$", r"\1.\2"), "."
     encoded = pc.utf8_trim_whitespace(cells).fill_null("").dictionary_encode()
     distinct = encoded.dictionary
     is_number = pc.match_substring_regex(distinct, f"^{_NUMBERS[mark]}$")

@@ -19,6 +19,8 @@ class Learnt:
         The headings of the columns that are sums of others, that make one meter, and that are running totals.
     last : dict
         For each meter that has registers, the time of their last readings and then the readings.
+    said : list of str
+        The warnings about columns that were left out, which are given once.
     """
 
     dayfirst: bool | None = None
@@ -27,6 +29,13 @@ class Learnt:
     summed: list[str] = field(default_factory=list)
     registers: list[str] = field(default_factory=list)
     last: dict[str, list[float | None]] = field(default_factory=dict)
+    said: list[str] = field(default_factory=list)
+
+    def once(self, notes: list[str]) -> list[str]:
+        """The notes, with a warning about columns as a plain one if an earlier file got it."""
+        plain = [note.removeprefix(WARNING) if note in self.said else note for note in notes]
+        self.said = [note for note in notes if note.startswith(f"{WARNING}left out")]
+        return plain
 
 
 @dataclass

@@ -53,7 +53,7 @@ EXPORT = _set(
 )
 TEMPERATURE = _set("temperature temp temperatur temperatura temperatuur")
 OTHER_COMMODITY = _set("gas gaz erdgas water wasser eau therms")
-LATITUDE, LONGITUDE = _set("latitude lat geogr breite"), _set("longitude lon long lng geogr laenge")
+LATITUDE, LONGITUDE = _set("latitude latitud lat geogr breite"), _set("longitude longitud lon long lng geogr laenge")
 CUMULATIVE = _set("cumulative zahlerstand zaehlerstand meterstand malerstand totaliser totalizer")
 ASIDE = _set(
     "cost costs price rate tariff charge tax vat eur gbp usd chf pence kosten preis betrag cout prix coste costo "

@@ -1,5 +1,8 @@
 """Ingesting small files and reading them back."""
 
+import io
+import zipfile
+
 import pandas as pd
 
 from dkernel import ingest, open_store
@@ -42,3 +45,23 @@ def covariate(folder, name):
     found["site"] = found["site"].map(dict(enumerate(own.sites)))
     found[["issued", "time"]] = found[["issued", "time"]].apply(pd.to_datetime, unit="s")
     return found.sort_values(["site", "issued", "time"], na_position="first", ignore_index=True)
+
+
+def warned(result):
+    """All the warnings."""
+    return "\n".join(doubt for doubts in result.warnings.values() for doubt in doubts)
+
+
+def table_text(columns, start="2024-01-15", step="1h"):
+    """A wide table of these columns."""
+    frame = pd.DataFrame(columns)
+    return frame.set_axis(pd.date_range(start, periods=len(frame), freq=step, name="time")).to_csv()
+
+
+def zipped(members):
+    """An archive of these texts."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in members.items():
+            archive.writestr(name, text)
+    return content.getvalue()

@@ -2,8 +2,6 @@
 
 import bz2
 import gzip
-import io
-import zipfile
 from datetime import datetime, time, timedelta
 
 import openpyxl
@@ -11,19 +9,11 @@ import pytest
 
 from dkernel import InputError, ingest, inspect
 from dkernel.readers import limits
-from tests.readers.reading import put, said, series_text, stored
+from tests.readers.reading import put, said, series_text, stored, zipped
 
 
 def day(date, value=1, head="time,kWh"):
     return series_text(date, "1h", [value] * 24, head)
-
-
-def zipped(members):
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, text in members.items():
-            archive.writestr(name, text)
-    return content.getvalue()
 
 
 @pytest.mark.parametrize(

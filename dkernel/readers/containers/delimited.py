@@ -57,7 +57,7 @@ class TextTable(Table):
 
     def blocks(self, labels: Sequence[int], values: Sequence[int] = (), mark: str | None = None) -> Iterator[Block]:
         """See `Table.blocks`."""
-        skip = self._skip
+        skip, mark = self._skip, mark if mark in (".", ",") else None
         for block in text.blocks(self.source, self._encoding, BLOCK_BYTES, self.notes):
             block, skip = block[skip:], max(skip - len(block), 0)
             if block:

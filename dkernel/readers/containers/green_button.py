@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 
 from dkernel.errors import InputError
 from dkernel.readers import limits
-from dkernel.readers.containers.sources import Source
+from dkernel.readers.containers.sources import Source, undated
 from dkernel.readers.words import counted
 from dkernel.timegrid import HOUR
 
@@ -72,7 +72,7 @@ def interval_tables(source: Source) -> Iterator[Source]:
         writer.writerow(["meter", "unit", "start", "load"])
         for meter, flow, unit, start, value in part:
             is_only = flow == "net" and (meter, "") not in flows
-            name = ":".join(filter(None, (source.path.stem if is_anonymous else meter, "" if is_only else flow)))
+            name = ":".join(filter(None, (undated(source.path) if is_anonymous else meter, "" if is_only else flow)))
             writer.writerow([name, unit, start + length * is_register, f"{value:f}"])
         flags = {"time_column": ("start",), "meter_column": "meter", "value_column": ("load",), "stamps": "start"}
         prescribed = flags | {"register": is_register, "decimal": ".", "time_format": None}

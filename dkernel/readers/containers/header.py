@@ -75,6 +75,8 @@ def find_header(rows: list[list[str]]) -> Header:
     start, position = _first_data(rows, stamps.is_stamp) or _first_data(rows, _is_number) or (min(1, len(rows)), 0)
     above = [[cells.label(cell) for cell in row] for row in rows[:start]]
     full = [index for index, row in enumerate(above) if any(row[1:])]
+    for row in above[-2:]:
+        row[0] = re.sub(r"^#\s+(?=\S)", "", row[0])  # The header may be the last line of a comment.
     if not full:
         return Header([], [], above, start)
     if len(full) > 1 and _is_units(above[full[-1]], above[full[-2]], position):

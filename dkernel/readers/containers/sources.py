@@ -3,6 +3,7 @@
 import glob
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -14,13 +15,14 @@ from typing import IO, Any
 from urllib.parse import unquote
 
 from dkernel.errors import InputError
-from dkernel.readers import limits
+from dkernel.readers import cells, limits
 
 _SUFFIXES = (
     *(".csv", ".tsv", ".tab", ".txt", ".dat", ".nem12", ".xml", ".xlsx", ".xlsm", ".xls"),
     *(".parquet", ".pq", ".nc", ".nc4", ".zarr"),
 )
 _PACKED_SUFFIXES = (".zip", ".gz", ".bz2", ".xz")
+_COPY = re.compile(r"\s*\(\d+\)$| - Copy$")
 
 
 @dataclass(frozen=True)
@@ -157,6 +159,14 @@ def stem(path: PurePath) -> str:
     while path.suffix.lower() in _SUFFIXES + _PACKED_SUFFIXES:
         path = path.with_suffix("")
     return path.name
+
+
+def undated(path: PurePath, year: str = r"(?:19|20)\d\d") -> str:
+    """A file's name without its ending, the number of a copy, and dates whose year fits the pattern `year`."""
+    month, day = r"(?:0[1-9]|1[0-2])", r"[0-3]\d"
+    dated = rf"(?:{year})(?:[-_.]{month}(?:[-_.]{day})?|{month}{day})(?:T?\d{{4,6}})?|{day}[-_.]{day}[-_.](?:{year})"
+    name = _COPY.sub("", stem(path))
+    return cells.label(re.sub(rf"[-_ ]*(?:to[-_ ])?(?<!\d)(?:{dated})(?!\d)", "", name)).strip("-_ ")
 
 
 def is_table_file(path: PurePath) -> bool:

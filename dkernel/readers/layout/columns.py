@@ -11,7 +11,7 @@ from dkernel.errors import InputError, listing
 from dkernel.readers import cells, units, words
 from dkernel.readers.containers.tables import Table, as_text
 from dkernel.readers.context import Context, Learnt
-from dkernel.readers.layout.headings import load_columns
+from dkernel.readers.layout.headings import NARROW, load_columns
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.time.columns import Timing, find_timing, holds, named_columns
 
@@ -30,6 +30,8 @@ class Layout:
         The decimal mark.
     missing : tuple of str
         The user's codes for a missing value.
+    needs_one : bool
+        Whether several columns of values cannot be so many meters, so that one must be chosen.
     """
 
     timing: Timing
@@ -41,6 +43,7 @@ class Layout:
     values: list[int]
     mark: str
     missing: tuple[str, ...]
+    needs_one: bool
 
     @property
     def keys(self) -> list[int]:
@@ -99,6 +102,8 @@ def find_layout(table: Table, options: ReadOptions, context: Context | None = No
     place = [] if options.is_load else _find_place(table, free)
     free = [column for column in free if column not in place]
     numeric = {column for column in free if _is_numeric(table, column, options.missing)}
+    codes = [column for column in sorted(numeric)[:NARROW] if len(numeric) > (not named) and _is_code(table, column)]
+    numeric -= {*codes}
     # Beside a site, text is the station's name or the weather's, unless the values' heading does not say what they are.
     headings = [table.names[column] for column in named or numeric]
     has_sites = site is not None or options.site is not None or bool(place and len({*table.sample[place[0]]}) > 1)
@@ -108,6 +113,8 @@ def find_layout(table: Table, options: ReadOptions, context: Context | None = No
         meter = 0
     elif meter is None and any(table.names):
         meter = _find_meter(table, timing, free, numeric, needs_values=not (named or timing.slots))
+        if meter is None and codes and not words.stated_id(table.facts):
+            meter = max(codes, key=lambda column: (len({*table.sample[column]}), len(table.sample[column][0])))
         if meter is None and not timing.slots and timing.issued is None and not has_sites and not place:
             meter = _find_unnamed_ids(table, timing, [column for column in free if len(numeric) > (not named)], numeric)
         if meter is not None and not has_keys:
@@ -120,9 +127,15 @@ def find_layout(table: Table, options: ReadOptions, context: Context | None = No
     if channel is None and has_keys:
         channel = _find_channel(table, [column for column in free if column not in (meter, unit)], text, meter)
     candidates = [column for column in free if column in numeric and column not in (meter, channel)]
-    values = timing.slots or _find_values(table, named, candidates, meter is not None, options, context)
+    values, needs_one = timing.slots or _candidates(table, named, candidates, options), False
+    if options.is_load and not (options.value_column or timing.slots):
+        known = [] if meter is not None else [column for column in values if table.names[column] in context.meters]
+        if len(known) < len(values):
+            loads, is_one_meter = load_columns(table, values, meter is not None, bool(known))
+            values, needs_one = sorted({*known, *loads}), is_one_meter or meter is not None or not any(table.names)
+    _check_values(table, values[:1] if timing.slots else values, options)
     mark = options.decimal or _decimal_mark(table, values, numeric, context.learnt)
-    return Layout(timing, meter, channel, unit, site, place, values, mark, options.missing)
+    return Layout(timing, meter, channel, unit, site, place, values, mark, options.missing, needs_one)
 
 
 def _find_place(table: Table, free: list[int]) -> list[int]:
@@ -131,6 +144,13 @@ def _find_place(table: Table, free: list[int]) -> list[int]:
         for axis in (words.LATITUDE, words.LONGITUDE)
     ]
     return [] if None in found or found[0] == found[1] else [column for column in found if column is not None]
+
+
+def _is_code(table: Table, column: int) -> bool:
+    """Whether a column has the same few numbers over and over, which are too long for loads."""
+    distinct = {*table.sample[column]}
+    is_long = all(re.fullmatch(r"\d{10,}|0\d{5,}", cell) for cell in distinct)
+    return is_long and 2 * len(distinct) <= len(table.sample[column]) and not words.is_value(table.names[column])
 
 
 def _find_unnamed_ids(table: Table, timing: Timing, free: list[int], numeric: set[int]) -> int | None:
@@ -205,9 +225,7 @@ def _find_channel(table: Table, free: list[int], text: list[int], meter: int | N
     return max(named, key=lambda c: (not words.mentions(names[c], ("type",)), len(set(table.sample[c]))), default=None)
 
 
-def _find_values(
-    table: Table, named: list[int], numeric: list[int], has_ids: bool, options: ReadOptions, context: Context
-) -> list[int]:
+def _candidates(table: Table, named: list[int], numeric: list[int], options: ReadOptions) -> list[int]:
     names, is_all = table.names, "*" in options.value_column
     if named and not is_all:
         ignored = table.find_all(options.ignore_column, "--ignore-column")
@@ -216,10 +234,11 @@ def _find_values(
         columns = [c for c in numeric if names[c] and not re.fullmatch(r"Unnamed: \d+|index|#", names[c])]
         columns = [c for c in columns if any(table.sample[c]) or words.meter_rank(names[c]) is None]
         columns = sorted({*named, *columns}) or [column for column in numeric if any(table.sample[column])]
-    if options.is_load and not options.value_column:
-        meters = [] if has_ids else [column for column in columns if names[column] in context.meters]
-        if len(meters) < len(columns):
-            columns = sorted({*meters, *load_columns(table, columns, has_ids)})
+    return columns
+
+
+def _check_values(table: Table, columns: list[int], options: ReadOptions) -> None:
+    names = table.names
     if not columns:
         raise InputError(f"It has no column of values among {listing(names)}. Name one with --value-column.")
     counts = Counter(names[column] for column in columns if names[column])
@@ -228,11 +247,13 @@ def _find_values(
             f"The columns {', '.join(map(str, repeated[:6]))} have the same heading, {names[repeated[0] - 1]!r}. "
             f"Choose by number, as with --value-column {repeated[-1]} or --ignore-column {repeated[0]}."
         )
-    return columns
 
 
 def _decimal_mark(table: Table, values: list[int], numeric: set[int], learnt: Learnt) -> str:
     """The mark that the values demand: in the first rows, else in the other numbers, else further down."""
+    is_flagged = (holds(table, c, lambda cell: re.fullmatch(r"[-+]\d{4},\w", cell)) for c in values[:200])
+    if table.separator == "," and any(is_flagged):
+        return cells.FLAGGED_TENTHS
     mark, doubtful = cells.decimal_evidence(cell for column in values[:200] for cell in table.sample[column][:200])
     mark = mark or cells.decimal_evidence(cell for column in sorted(numeric)[:200] for cell in table.sample[column])[0]
     learnt.decimal = mark or learnt.decimal

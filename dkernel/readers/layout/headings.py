@@ -17,8 +17,11 @@ _PLAIN_VALUES = ("load", "value", "kwh", "y", "consumption")
 _COLDEST, _HOTTEST = -60, 330
 
 
-def load_columns(table: Table, columns: list[int], has_ids: bool) -> list[int]:
-    """Leave out costs, flags and the like. In a wide table they must be plainly so: a site may be Price Hall."""
+def load_columns(table: Table, columns: list[int], has_ids: bool, has_meters: bool) -> tuple[list[int], bool]:
+    """Leave out costs, flags and the like. In a wide table they must be plainly so: a site may be Price Hall.
+
+    Also says whether the table mixes one meter's loads with its other quantities; not if it `has_meters` of the store.
+    """
     names = [f"{name} ({unit})" if unit else name for name, unit in zip(table.names, table.units, strict=True)]
     aside = words.ASIDE + words.EXPORT + words.OTHER_COMMODITY
     calendar = sum(words.CALENDAR, words.HOUR + words.MINUTE + words.PERIOD)
@@ -35,12 +38,20 @@ def load_columns(table: Table, columns: list[int], has_ids: bool) -> list[int]:
         )
     columns = [column for column in columns if column not in foreign]
     loads = [column for column in columns if words.is_value(names[column]) and not is_aside(names[column])]
-    is_fleet = not has_ids and not (loads and len(columns) <= NARROW)
+    is_single = not has_meters and _is_about_one_meter([names[column] for column in columns], [names[c] for c in loads])
+    is_fleet = not has_ids and not (loads and len(columns) <= NARROW) and not is_single
     is_id_like = {c for c in columns if not has_ids and len(names[c]) <= 2}  # CO and MO are also states.
     kept = [c for c in columns if c in is_id_like or not words.only(names[c], aside + calendar)]
     kept = [c for c in kept if (is_fleet or not is_aside(names[c])) and not _is_total(table, c, kept)]
     if not is_fleet:
         kept = [column for column in kept if not words.mentions(names[column], words.CUMULATIVE)] or kept
+    unknown = [column for column in kept if column not in loads and is_single and not has_ids]
+    if unknown := [column for column in unknown if any(table.sample[column]) and {*loads} & {*kept}]:
+        kept = [column for column in kept if column in loads]
+        table.notes.append(
+            f"{WARNING}left out {table.titles(unknown)}, since it seems to be about one meter and they are not headed "
+            "as its load. If they are meters, give --value-column '*'"
+        )
     if has_ids:
         loads = [column for column in loads if column in kept]
         plainest = [column for column in loads if "".join(words.tokens(table.names[column])) in _PLAIN_VALUES]
@@ -50,7 +61,14 @@ def load_columns(table: Table, columns: list[int], has_ids: bool) -> list[int]:
             f"{WARNING}{table.titles(kept)} is not headed as a load, and is stored as one. If it is weather or a "
             "price, take it back with `dkernel undo` and give --as covariates"
         )
-    return kept
+    return kept, bool(unknown)
+
+
+def _is_about_one_meter(names: list[str], loads: list[str]) -> bool:
+    """No site is called "Load", and no fleet has one column of exports or of reactive power beside its meters."""
+    is_electrical = (words.mentions(name, (*words.EXPORT, "voltage")) or units.is_reactive(name) for name in names)
+    is_plain = (len(name) > 2 and words.is_generic(name) for name in loads)
+    return bool(loads) and len(names) <= 4 * NARROW and (any(is_plain) or any(is_electrical))
 
 
 def _is_foreign(table: Table, column: int, name: str, is_wide: bool) -> bool:

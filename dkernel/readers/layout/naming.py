@@ -7,9 +7,9 @@ from pathlib import PurePath
 import numpy as np
 
 from dkernel.errors import InputError
-from dkernel.readers import cells, units, words
+from dkernel.readers import units, words
 from dkernel.readers.containers import text
-from dkernel.readers.containers.sources import stem
+from dkernel.readers.containers.sources import stem, undated
 from dkernel.readers.containers.tables import Table
 from dkernel.readers.context import WARNING, Context
 from dkernel.readers.layout.columns import Layout
@@ -18,7 +18,6 @@ from dkernel.readers.layout.keys import Keys
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.values.judging import Verdict
 
-_COPY = re.compile(r"\s*\(\d+\)$| - Copy$")
 _SHEET = re.compile(r"(?:sheet|tabelle|feuil|hoja|foglio|blad|ark) ?\d*", re.IGNORECASE)
 
 
@@ -143,14 +142,6 @@ def name_from_file(path: PurePath, years: range, among_folders: bool) -> str | N
         return name
     is_inside = stem(path.parent) != path.parent.name  # a sheet
     return name_from_file(path.parent, years, False) if (among_folders or is_inside) and path.parent.name else None
-
-
-def undated(path: PurePath, year: str = r"(?:19|20)\d\d") -> str:
-    """A file's name without its ending, the number of a copy, and dates whose year fits the pattern `year`."""
-    month, day = r"(?:0[1-9]|1[0-2])", r"[0-3]\d"
-    dated = rf"(?:{year})(?:[-_.]{month}(?:[-_.]{day})?|{month}{day})(?:T?\d{{4,6}})?|{day}[-_.]{day}[-_.](?:{year})"
-    name = _COPY.sub("", stem(path))
-    return cells.label(re.sub(rf"[-_ ]*(?:to[-_ ])?(?<!\d)(?:{dated})(?!\d)", "", name)).strip("-_ ")
 
 
 def _column_units(table: Table, columns: list[int]) -> list[str | None]:

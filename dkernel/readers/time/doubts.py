@@ -16,13 +16,13 @@ def describe_times(times: Instants, clock: Clock, options: ReadOptions) -> list[
     """How the times were read, and a warning if the table's clock is not that of ``--timezone``."""
     how = f"read as {clock.zone}" if times.is_local else "with their own offsets"
     if clock.offset is not None:
-        how = f"read as {offset_name(clock.offset)}, as the lines above the header say"
+        how = f"read as {offset_name(clock.offset)}"
     how += " (--timezone names another zone)" * (times.is_local and clock.is_assumed)
-    parts = (f"times are interval {'ends' if times.ends else 'starts'}", times.note, how, clock.reason * times.is_local)
+    parts = (f"times are interval {'ends' if times.ends else 'starts'}", times.note, how, clock.reason)
     notes = [", ".join(filter(None, parts))]
     known = np.flatnonzero(~np.isnan(times.earlier))
     known = known[:: len(known) // 2000 + 1]
-    if not options.timezone or options.clock or not len(known):
+    if not options.timezone or options.clock or clock.is_standard or not len(known):
         return notes
     seconds = times.earlier[known]
     expected = offsets(options.timezone, seconds)

@@ -204,7 +204,8 @@ def _check_readable(texts: list[str], day: np.ndarray, counts: np.ndarray, colum
             cure = (
                 f"Check --time-format {pattern!r}"
                 if pattern
-                else "Write times like 2024-03-01 06:30, all in one order of day and month, or give their --time-format"
+                else "Write times like 2024-03-01 06:30, all in one order of day and month, or give --time-format, "
+                "such as '%d%m%Y %H%M'"
             )
             raise InputError(
                 f"{text[:60]!r} in {columns} is not a time between {limits.YEARS[0]} and {limits.YEARS[1]}. {cure}."

@@ -28,7 +28,7 @@ _WEEKDAY = re.compile(
 )
 _CLOCK = re.compile(r"(?<![\d:+])(\d\d?)[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?(?!\d)\s*(?:([ap])\.?m\b\.?)?", re.IGNORECASE)
 _ODD_CLOCKS = (  # 20240301T0630, 1.3.2024 6.30, 01MAR2024:06:30, 3/1/2024 6 AM, 2024-03-01 06
-    (re.compile(r"^(\d{8}|\d{4}-\d\d-\d\d)[T ](\d\d)(\d\d)(\d\d)?(?!\d)"), r"\1 \2:\3:\4"),
+    (re.compile(r"^(\d{8}|\d{4}-\d\d-\d\d)[T :_](\d\d)(\d\d)(\d\d)?(?!\d)"), r"\1 \2:\3:\4"),
     (re.compile(r"(\d{4}|-\d\d)\s+(?:klo )?(\d\d?)\.(\d\d)(?:\.(\d\d))?$"), r"\1 \2:\3:\4"),
     (re.compile(r"(\d{4}):(?=\d\d:)"), r"\1 "),
     (
@@ -155,6 +155,8 @@ def parse(texts: Sequence[str], dayfirst: bool | None, usual: bool | None = None
 
 def formatted(text: str, pattern: str) -> Stamp:
     """The parts of `text` by a pattern of `strptime`'s, in which the hour may be 24. No date if it does not fit."""
+    if pattern.endswith("%Z"):  # `strptime` knows only this machine's zone. The order of the rows does as well.
+        text, pattern = re.sub(r"\s*[A-Za-z]+$", "", text), pattern[:-2].rstrip()
     closings = (text[: found.start()] + "23" + text[found.end() :] for found in [*re.finditer("(?=24)..", text)][::-1])
     for attempt in (text, *closings):
         try:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkernel.errors import InputError, listing
-from dkernel.readers import words
+from dkernel.readers import units, words
 from dkernel.readers.containers.tables import Table
 from dkernel.readers.context import WARNING, Context
 from dkernel.readers.layout.columns import Layout
@@ -74,11 +74,10 @@ class Judge:
             kept = self._without_total(kept)
         if self._options.sum_columns is None and 1 < len(kept) <= NARROW and kept[-1] < _SAMPLE_COLUMNS:
             is_summed = self._are_parts(kept)
-        needs_one = self._layout.meter is not None or not any(self._names)
-        if needs_one and len(kept) > 1 and not is_summed and not self._options.value_column:
+        if self._layout.needs_one and len(kept) > 1 and not is_summed:
             raise InputError(
                 f"The value may be in any of {self._titles(kept)}. Name it with --value-column; if they are the "
-                "parts of one meter, give --sum-columns."
+                "parts of one meter, give --sum-columns, and if each is a meter, --value-column '*'."
             )
         is_register[:, np.setdiff1d(np.arange(len(self._names)), kept)] = False
         if self._options.register is None:
@@ -145,14 +144,23 @@ class Judge:
             )
 
     def _without_repeats(self, kept: list[int], is_register: np.ndarray) -> list[int]:
-        """Leave out a register that has its own differences beside it."""
-        loads = [self._column(i) for i in kept if not is_register[i]] if len(kept) <= NARROW else []
-        for i in [i for i in kept if is_register[i] and not self._is_meter[i]]:
-            if any(
-                _agree(np.roll(self._column(i), shift), load, proportional=True) for load in loads for shift in (0, -1)
-            ):
-                self._table.notes.append(f"ignored {self._titles([i])}, the running total of another column")
-                kept = [other for other in kept if other != i]
+        """Leave out a column that says the same as another: its running total, or its energy as power."""
+        if len(kept) > NARROW:
+            return kept
+        is_power = [
+            units.is_energy(units.unit_in(f"{self._names[i]} {self._table.units[self._layout.columns[i]]}")) is False
+            for i in kept
+        ]
+        rank = {i: 2 if is_register[i] else int(power) for i, power in zip(kept, is_power, strict=True)}
+        for i in [i for i in kept if rank[i] and not self._is_meter[i]]:
+            shifts = (0, -1) if is_register[i] else (0,)
+            for other in (other for other in kept if rank[other] < rank[i]):
+                if any(
+                    _agree(np.roll(self._column(i), shift), self._column(other), proportional=True) for shift in shifts
+                ):
+                    self._table.notes.append(f"{self._titles([i])} says the same as {self._titles([other])}")
+                    kept = [one for one in kept if one != i]
+                    break
         return kept
 
     def _without_total(self, kept: list[int]) -> list[int]:

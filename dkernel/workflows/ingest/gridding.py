@@ -107,7 +107,11 @@ def _new_grid(readings: Readings, step: int | None, seen: int | None, timezone: 
     if step is None:
         raise InputError("One time stamp does not show the step. Give it with --step, such as --step 30min.")
     if not _SHORTEST_STEP <= step <= HOUR or DAY % step:
-        cure = "Give --step to convert it" if step < _SHORTEST_STEP else "Give --step if the file only has gaps"
+        cure = "Give --step 15min, say, to convert it"
+        if step > _SHORTEST_STEP:
+            cure = "If it only has gaps, give its true --step; if it is weather or a price, --as covariates"
+        elif np.mean(np.diff(readings.seconds) % step == 0) < 1 - _MOST_OFF_GRID or _SHORTEST_STEP % step:
+            cure = "Its times keep no steady step, so average them over intervals first"
         raise InputError(
             f"Its step is {Span(step)}, and a store's must divide a day and lie between 5min and 1h. {cure}."
         )
@@ -155,13 +159,14 @@ def _summed(stated: list[str | None], step: int, grid: Grid, notes: list[str]) -
 def _on_grid(readings: Readings, step: int, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """The ticks, at the file's step, of the stamps that are on the grid, and which stamps those are."""
     ticks, rest = np.divmod(readings.seconds - step * readings.ends - grid.phase, step)
-    keep = rest == 0
+    # A logger's many samples need not start on the minute.
+    keep = rest == (np.bincount(rest).argmax() if step < _SHORTEST_STEP else 0)
     if stray := int(readings.counts[~keep].sum()):
         example = readings.when(readings.seconds[keep.argmin()])
         if not keep.any() or stray > max(2, _MOST_OFF_GRID * readings.counts.sum()):
             raise InputError(
-                f"{stray:,} values, such as that at {example}, are off the {Span(grid.step)} grid. Check --timezone "
-                "and --step, or round the times."
+                f"{stray:,} values, such as that at {example}, are off the {Span(grid.step)} grid. If its clock is "
+                "not the store's, give --clock; otherwise round the times, or average them over intervals."
             )
         readings.notes.append(f"skipped {counted(stray, 'value')} off the {Span(step)} grid, such as that at {example}")
         readings.skipped += stray

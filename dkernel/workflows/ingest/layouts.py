@@ -6,10 +6,9 @@ from typing import Any
 
 from dkernel.errors import InputError
 from dkernel.readers import words
-from dkernel.readers.containers.sources import Source
+from dkernel.readers.containers.sources import Source, undated
 from dkernel.readers.containers.tables import Table
 from dkernel.readers.context import Learnt
-from dkernel.readers.layout.naming import undated
 from dkernel.readers.options import ReadOptions, spelt
 from dkernel.store.arrays import digest
 from dkernel.store.writer import Writer

@@ -112,7 +112,7 @@ class Run:
                 context = Context(writer.manifest.timezone, writer.meters, recalled.learnt)
                 readings = Readings(table, options, context, spool)
                 first_rows = self._add_readings(readings, options, table.source, is_member)
-            notes = readings.notes
+            notes = recalled.learnt.once(readings.notes)
             self.skipped, self.conflicts = self.skipped + readings.skipped, self.conflicts + readings.conflicts
         memory = [f"read with {recalled.flags}, like an earlier file (--forget reads it without)"] * bool(
             recalled.flags
