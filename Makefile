@@ -6,10 +6,24 @@ PROCESSES ?= 2
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 .SECONDARY:
-.PHONY: demo test test-compare lint bench clean
+.PHONY: demo demo-lowest demo-newest test test-compare lint bench clean
 
 demo: $(VENV)/.with-test
 	$(BIN)/dkernel demo demo
+
+# The demo on the lowest versions that pyproject.toml declares.
+demo-lowest: | $(BIN)/uv
+	$(call demo_in,lowest,$(BIN)/python,--resolution lowest-direct)
+
+# The demo on the newest Python that uv or pyenv knows to be installed.
+demo-newest: | $(BIN)/uv
+	@newest=$$($(BIN)/python .ci/newest_python.py $(BIN)/uv) && if [ -z "$$newest" ]; then \
+		echo "No Python newer than $$($(BIN)/python -V) is installed, so the demo was not run on one."; \
+	else $(call demo_in,newest,"$$newest"); fi
+
+demo_in = $(BIN)/uv venv --quiet --clear --python $(2) $(VENV)-$(1) \
+	&& $(BIN)/uv pip install --quiet --only-binary :all: --python $(VENV)-$(1)/bin/python $(3) --editable . \
+	&& $(VENV)-$(1)/bin/python -V && $(VENV)-$(1)/bin/dkernel demo $(VENV)-$(1)/demo
 
 test: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses $(PROCESSES) --dist loadfile $(PYTEST_ARGS)
@@ -30,7 +44,7 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks
 
 clean:
-	rm -rf $(VENV) $(VENV)-compare demo
+	rm -rf $(VENV) $(VENV)-compare $(VENV)-lowest $(VENV)-newest demo
 
 $(BIN)/uv:
 	@test -n "$(PYTHON)" || { echo "dkernel needs Python 3.11 or later. Name one with PYTHON=..."; exit 2; }

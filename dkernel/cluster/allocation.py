@@ -1,6 +1,8 @@
 """Workers on every node of one SLURM allocation."""
 
+import logging
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -9,14 +11,17 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from dkernel.cluster import slurm
+from dkernel.cluster.attendance import Attendance
 from dkernel.cluster.base import Cluster, SbatchOptions, check_counts, check_memory
-from dkernel.cluster.hub import WORKER_ENVIRONMENT, Hub, host_argument, hub, last_words
+from dkernel.cluster.hub import WORKER_ENVIRONMENT, Hub, hub, last_words
 from dkernel.cluster.local import Local
 from dkernel.cluster.pool import JobPool
 from dkernel.cluster.processes import ONE_THREAD
 from dkernel.cluster.runner import Runner
 from dkernel.cluster.script import ENVIRONMENT, batch_script
 from dkernel.errors import RunError
+
+logger = logging.getLogger(__name__)
 
 _GRACE_SECONDS = 10
 
@@ -34,7 +39,8 @@ class Allocation(Cluster):
     memory_limit : str
         For each worker, such as "4GB"; "auto" shares out what the job may use.
     interface : str or None
-        The network that the nodes share, such as "ib0". By default, that of this host's name.
+        The network that the nodes share, such as "ib0". By default, that of this host's name,
+        or if that is loopback the one that leads to the other nodes.
     shared_temp_directory : str
         Where the temporary certificates go. Every node must see it.
     """
@@ -51,57 +57,74 @@ class Allocation(Cluster):
         check_counts(nodes=self.nodes, cpus=self.cpus)
         check_memory(self.memory_limit)
         for name in self.sbatch:
-            if name.replace("_", "-") in (*self._resources(), "ntasks"):
+            if name.replace("_", "-") in ("nodes", "ntasks", "ntasks-per-node", "cpus-per-task"):
                 raise ValueError(f"sbatch.{name} follows from nodes and cpus. Set those instead.")
 
     def _resources(self) -> SbatchOptions:
-        return {"nodes": self.nodes, "ntasks-per-node": 1, "cpus-per-task": self.cpus}
+        # Without no-kill, the loss of any node would end the job.
+        return {"nodes": self.nodes, "ntasks-per-node": 1, "cpus-per-task": self.cpus, "no-kill": self.nodes > 1}
 
     @contextmanager
     def runner(self) -> Iterator[Runner]:
         # Under salloc this process has a job but is not on its node.
         nodes, on_node = int(os.environ.get("SLURM_JOB_NUM_NODES", 0)), "SLURMD_NODENAME" in os.environ
-        cpus = min(self.cpus, int(os.environ.get("SLURM_CPUS_ON_NODE", self.cpus)))
+        granted = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_JOB_CPUS_PER_NODE", ""))  # as in "4(x2),2"
+        cpus = min([self.cpus, *map(int, granted)])
+        if nodes and nodes * cpus < self.nodes * self.cpus:
+            counts = nodes * cpus, self.nodes * self.cpus
+            logger.warning("This job has room for only %d of the %d workers that the cluster file asks for.", *counts)
         if nodes == 1 and on_node:
             with Local(workers=cpus, memory_limit=self.memory_limit, timeout=self.timeout).runner() as runner:
                 yield runner
             return
         with hub(self.shared_temp_directory, self.interface) as started:
-            supplier = _Step(started, self._srun(started, nodes, cpus)) if nodes else self._pool(started)
+            asked = (nodes or self.nodes) * cpus
+            supplier = self._step(started, cpus, asked) if nodes else self._pool(started)
             with supplier.open():
-                yield Runner(
-                    started.client, patience=self.patience, supplier=supplier, asked=(nodes or self.nodes) * cpus
-                )
+                yield Runner(started.client, patience=self.patience, supplier=supplier, asked=asked)
 
-    def _srun(self, started: Hub, nodes: int, cpus: int) -> list[str]:
-        """The command that starts workers on every node. Those of one node may die without the rest."""
+    def _srun(self, started: Hub, nodes: str, cpus: int) -> str:
+        """The shell line that starts workers on so many `nodes`. Those of one node may die without the rest."""
+        is_shared = self.memory_limit == "auto"
+        check = started.node_check(shlex.quote(sys.executable), route=not self.interface, workers=cpus * is_shared)
         worker = [sys.executable, "-m", "distributed.cli.dask_worker", started.address, *started.worker_arguments]
-        worker += [f"--nworkers={cpus}", "--nthreads=1", f"--memory-limit={self.memory_limit}", "--death-timeout=120"]
-        network = host_argument(started.address, shlex.quote(sys.executable))
-        network = shlex.quote(f"--interface={self.interface}") if self.interface else network
-        step = [f"--nodes={nodes}", f"--ntasks={nodes}", f"--cpus-per-task={cpus}", "--kill-on-bad-exit=0", "--wait=0"]
+        worker += [f"--nworkers={cpus}", "--nthreads=1", "--death-timeout=120"]
+        worker += [] if is_shared else [f"--memory-limit={self.memory_limit}"]
+        worker += [f"--interface={self.interface}"] if self.interface else []
+        step = [f"--cpus-per-task={cpus}", "--kill-on-bad-exit=0", "--wait=0", "--no-kill", "--export=ALL"]
         settings = [f"{name}={value}" for name, value in (ONE_THREAD | WORKER_ENVIRONMENT).items()]
-        named = ["bash", "-c", f'exec "$@" {network} --name "$SLURM_JOB_ID-$SLURM_PROCID"', "worker"]
-        return ["srun", *step, "--no-kill", "--export=ALL", "env", *settings, *named, *worker]
+        named = ["bash", "-c", f'{check}; exec "$@" $node --name "$SLURM_JOB_ID-$SLURM_PROCID"', "worker"]
+        # Inside an interactive srun, which holds the CPUs, a step that may not overlap it waits for ever.
+        launch = ["env", *(f"--unset={name}" for name in slurm.OF_A_STEP), "SLURM_OVERLAP=1", "srun"]
+        # The count must be exact: a range of nodes for a step can crash the controller of SLURM 22.05.
+        size = f"--nodes={nodes} --ntasks={nodes}"
+        return f"exec {shlex.join(launch)} {size} {shlex.join([*step, 'env', *settings, *named, *worker])}"
+
+    def _step(self, started: Hub, cpus: int, asked: int) -> "_Step":
+        # The environment still counts a node that the job has lost since it began.
+        nodes = slurm.describe(os.environ["SLURM_JOB_ID"]).get("NumNodes", "$SLURM_JOB_NUM_NODES")
+        return _Step(started, ["bash", "-c", self._srun(started, nodes, cpus)], asked)
 
     def _pool(self, started: Hub) -> JobPool:
         options = self.job_options | {"output": slurm.log_pattern(started.folder, "workers")}
-        lines = [*self.prologue, *ENVIRONMENT, f"exec {shlex.join(self._srun(started, self.nodes, self.cpus))}"]
-        return JobPool(started, batch_script(options, lines), 1, 1, self.nodes * self.cpus)
+        lines = [*self.prologue, *ENVIRONMENT, self._srun(started, "$SLURM_JOB_NUM_NODES", self.cpus)]
+        return JobPool(started, batch_script(options, lines), 1, 1, self.nodes * self.cpus, nodes=self.nodes)
 
 
 class _Step:
     """Workers as a step of the job that this process already has."""
 
-    def __init__(self, started: Hub, command: list[str]) -> None:
+    def __init__(self, started: Hub, command: list[str], workers: int) -> None:
         self.hub, self.command = started, command
+        self.attendance = Attendance(started, workers, is_replenished=False)
 
     @contextmanager
     def open(self) -> Iterator[None]:
         with (self.hub.folder / "step.log").open("wb") as log:
             self.process = subprocess.Popen(self.command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         try:
-            yield
+            with self.attendance.reported():
+                yield
         finally:
             self.process.terminate()
             with suppress(subprocess.TimeoutExpired):
@@ -109,6 +132,7 @@ class _Step:
             self.process.kill()
 
     def tend(self, tasks: int) -> None:
+        self.attendance.count()
         if self.process.poll() is not None:
             raise RunError(f"The workers have all ended. {self.explain()} Finished batches are kept.")
 

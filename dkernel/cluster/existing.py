@@ -49,10 +49,11 @@ class Existing(Cluster):
             client = Client(address, security=self._security(), timeout=_CONNECT_SECONDS, set_as_default=False)
         except (ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"The scheduler {address} cannot be used: {error}. Check the cluster file.") from None
-        except OSError:
-            raise RunError(
-                f"The scheduler {address} did not let us in. Check that it runs, and its address and certificates."
-            ) from None
+        except OSError as error:
+            cause, cure = error.__cause__ or error, "that it runs, and its address and certificates"
+            if any(words in str(cause) for words in ("not yet valid", "has expired")):
+                cure = "both machines' clocks, and the certificates' dates"
+            raise RunError(f"The scheduler {address} did not let us in ({cause}). Check {cure}.") from None
         with client:
             yield Runner(client, patience=self.patience)
 

@@ -3,21 +3,21 @@
 import logging
 import shlex
 import shutil
-import socket
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import mkdtemp
 from typing import Any
 
 from distributed import Client, LocalCluster, Security
 from distributed.comm import get_address_host
 from distributed.utils import get_ip_interface
 
+from dkernel.cluster.certificates import new_certificate
+from dkernel.cluster.network import no_address, own_address
 from dkernel.cluster.processes import KEEP_MEMORY
-from dkernel.errors import InputError
 from dkernel.timegrid import DAY
 
 WORKER_ENVIRONMENT = {
@@ -29,14 +29,14 @@ _LOOPBACK = "127.0.0.1:0"
 _ABANDONED_SECONDS = 30 * DAY
 
 
-@dataclass(frozen=True)
+@dataclass
 class Hub:
     """A running scheduler.
 
     Attributes
     ----------
     folder : Path
-        Only its owner can enter it, and it goes with the scheduler.
+        Only its owner can enter it. It goes with the scheduler, but for the workers' logs if `keeps_logs`.
     worker_arguments : list of str
         What ``dask worker`` needs to be let in, and to serve HTTP on loopback only.
     """
@@ -45,6 +45,22 @@ class Hub:
     address: str
     folder: Path
     worker_arguments: list[str]
+    keeps_logs: bool = False
+
+    def node_check(self, python: str, *, route: bool, workers: int | None = None) -> str:
+        """A shell line that checks a node, and leaves further arguments of its workers in ``$node``.
+
+        With `route` they listen only on the network that leads to the scheduler. So many `workers` share the memory.
+        """
+        arguments = [str(self.folder)]
+        arguments += [f"--scheduler={get_address_host(self.address)}"] if route else []
+        arguments += [f"--workers={workers}"] if workers else []
+        return f"node=$({python} -m dkernel.cluster.node {shlex.join(arguments)}) || exit 1"
+
+    def keep_logs(self) -> str:
+        """Keep the workers' logs after the run. Returns a sentence that says where, or nothing if there are none."""
+        self.keeps_logs = any(self.folder.glob("*.log"))
+        return f"The workers' logs are kept in {self.folder}." if self.keeps_logs else ""
 
 
 @contextmanager
@@ -56,37 +72,43 @@ def hub(directory: str, interface: str | None, options: Mapping[str, Any] | None
         with suppress(OSError):
             if left.stat().st_mtime < time.time() - _ABANDONED_SECONDS:
                 shutil.rmtree(left)
-    security, interface = Security.temporary(), options.pop("interface", interface)
+    interface = options.pop("interface", interface)
+    host = options.pop("host", None) or _address(interface)
     options.setdefault("dashboard", "dashboard_address" in options)
-    with TemporaryDirectory(prefix="dkernel-cluster-", dir=parent, ignore_cleanup_errors=True) as name:
+    certificate, key = new_certificate()
+    credentials = {"ca_file": certificate, "cert": certificate, "key": key}
+    roles = {
+        f"tls_{role}_{part}": credentials[part]
+        for role in ("client", "scheduler", "worker")
+        for part in ("cert", "key")
+    }
+    folder, started = Path(mkdtemp(prefix="dkernel-cluster-", dir=parent)), None
+    try:
         arguments = ["--protocol", "tls", "--no-dashboard", "--dashboard-address", _LOOPBACK]
-        for role in ("ca_file", "cert", "key"):
-            path = Path(name, f"{role}.pem")
+        for part, text in credentials.items():
+            path = folder / f"{part}.pem"
             path.touch(mode=0o600)
-            path.write_text(security.get_tls_config_for_role("worker")[role], encoding="ascii")
-            arguments += [f"--tls-{role.replace('_', '-')}", str(path)]
+            path.write_text(text, encoding="ascii")
+            arguments += [f"--tls-{part.replace('_', '-')}", str(path)]
         with (
             LocalCluster(
                 n_workers=0,
-                host=options.pop("host", None) or _own_address(interface),
+                host=host,
                 scheduler_port=options.pop("port", 0),
                 protocol="tls://",
-                security=security,
+                security=Security(require_encryption=True, tls_ca_file=certificate, **roles),
                 dashboard_address=options.pop("dashboard_address", _LOOPBACK),
                 scheduler_kwargs=options,
                 silence_logs=logging.CRITICAL,
             ) as cluster,
             Client(cluster, set_as_default=False) as client,
         ):
-            yield Hub(client, cluster.scheduler_address, Path(name), arguments)
-
-
-def host_argument(address: str, python: str) -> str:
-    """Shell text that makes a worker listen only on the network that leads to the scheduler at `address`."""
-    # Connecting a datagram socket sends nothing; it only chooses the route.
-    route = "import socket, sys; s = socket.socket(type=socket.SOCK_DGRAM); s.connect((sys.argv[1], 9))"
-    route += "; print(s.getsockname()[0])"
-    return f'--host "$({python} -c {shlex.quote(route)} {shlex.quote(get_address_host(address))})"'
+            yield (started := Hub(client, cluster.scheduler_address, folder, arguments))
+    finally:
+        for part in credentials:
+            (folder / f"{part}.pem").unlink(missing_ok=True)
+        if not (started and started.keeps_logs):
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def last_words(folder: Path) -> str:
@@ -97,12 +119,10 @@ def last_words(folder: Path) -> str:
     return ""
 
 
-def _own_address(interface: str | None) -> str:
-    """Left to itself, Dask would listen on every interface and probe a public address."""
+def _address(interface: str | None) -> str:
+    if not interface:
+        return own_address()
     try:
-        return get_ip_interface(interface) if interface else socket.gethostbyname(socket.gethostname())
-    except (ValueError, OSError) as error:
-        raise InputError(
-            f"This machine's address was not found ({error}). Set interface in the cluster file to the network "
-            'that the nodes share, such as "ib0".'
-        ) from None
+        return get_ip_interface(interface)
+    except ValueError as error:
+        raise no_address(error) from None

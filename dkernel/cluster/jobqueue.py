@@ -14,7 +14,7 @@ import dask
 
 from dkernel.cluster import slurm
 from dkernel.cluster.base import Cluster, check_counts
-from dkernel.cluster.hub import WORKER_ENVIRONMENT, host_argument, hub
+from dkernel.cluster.hub import WORKER_ENVIRONMENT, hub
 from dkernel.cluster.pool import JobPool
 from dkernel.cluster.runner import Runner
 from dkernel.cluster.script import ENVIRONMENT, Script
@@ -71,20 +71,18 @@ class JobQueue(Cluster):
         margin = min(walltime // 6, _LONGEST_MARGIN)
         return walltime - 2 * margin, walltime - margin
 
-    def job(self, address: str, worker_arguments: list[str]) -> Any:
-        """The ``SLURMJob`` for the scheduler at `address`."""
-        python, arguments = self._option("python") or shlex.quote(sys.executable), [shlex.join(worker_arguments)]
-        if not self._option("interface"):
-            arguments.append(host_argument(address, python))
+    def job(self, address: str, worker_arguments: list[str], check: str = "") -> Any:
+        """The ``SLURMJob`` for the scheduler at `address`, which first runs a `Hub.node_check`."""
+        arguments = [shlex.join(worker_arguments), "$node"]
         if self.lifetime:
             arguments.append(f"--lifetime {self.lifetime[1]}s")
         exports = [f"export {name}={value}" for name, value in WORKER_ENVIRONMENT.items()]
         # dask-jobqueue joins its arguments with spaces, and quotes none of them.
         options = {name: value for name, value in self.jobqueue.items() if name not in _SCHEDULER_OPTIONS} | {
-            "python": python,
+            "python": self._python,
             "processes": self._option("processes") or self._option("cores"),
             "worker_extra_args": [*arguments, *self._lines("worker_extra_args")],
-            "job_script_prologue": [*self.prologue, *self._lines("job_script_prologue"), *ENVIRONMENT, *exports],
+            "job_script_prologue": [*self.prologue, *self._lines("job_script_prologue"), *ENVIRONMENT, *exports, check],
         }
         return _job_class()(address, name='"$SLURM_JOB_ID"', **options)
 
@@ -92,7 +90,8 @@ class JobQueue(Cluster):
     def runner(self) -> Iterator[Runner]:
         directory = self._option("shared_temp_directory") or "~/.cache/dkernel"
         with hub(directory, self._option("interface"), self._option("scheduler_options")) as started:
-            job = self.job(started.address, started.worker_arguments)
+            check = started.node_check(self._python, route=not self._option("interface"))
+            job = self.job(started.address, started.worker_arguments, check)
             logs = () if job.log_directory else (f"--output={slurm.log_pattern(started.folder, 'workers')}",)
             fewest = self.jobs if self.min_jobs is None else self.min_jobs
             pool = JobPool(started, Script(job.job_script(), logs), fewest, self.jobs, job.worker_processes)
@@ -101,6 +100,10 @@ class JobQueue(Cluster):
                 pool.relief = self.lifetime[0]
             with pool.open():
                 yield Runner(started.client, patience=self.patience, supplier=pool, asked=pool.most * pool.workers_each)
+
+    @property
+    def _python(self) -> str:
+        return self._option("python") or shlex.quote(sys.executable)
 
     def _option(self, name: str) -> Any:
         """An option from the file, or else from the site's Dask configuration."""

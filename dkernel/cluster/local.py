@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster
 from dkernel.cluster.base import Cluster, SbatchOptions, check_counts, check_memory
 from dkernel.cluster.processes import DASK_SETTINGS, KEEP_MEMORY, ONE_THREAD
 from dkernel.cluster.runner import Runner
+from dkernel.solvers.memory import allowed_bytes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +25,7 @@ class Local(Cluster):
     workers : int or None
         By default, one for each CPU that this process may use.
     memory_limit : str
-        For each worker, such as "4GB"; "auto" shares out the machine's.
+        For each worker, such as "4GB"; "auto" shares out the machine's, or in a SLURM job the job's.
     """
 
     workers: int | None = None
@@ -46,6 +47,7 @@ class Local(Cluster):
     @contextmanager
     def start(self) -> Iterator[Client]:
         """A client of a new cluster, which is closed on exit."""
+        workers = self.workers or CPU_COUNT
         settings = {
             "distributed.nanny.pre-spawn-environ": ONE_THREAD | KEEP_MEMORY,
             "distributed.worker.profile.enabled": False,
@@ -58,9 +60,10 @@ class Local(Cluster):
             dask.config.set(settings | DASK_SETTINGS),
             TemporaryDirectory(prefix="dkernel-") as spill,
             LocalCluster(
-                n_workers=self.workers or CPU_COUNT,
+                n_workers=workers,
                 threads_per_worker=1,
-                memory_limit=self.memory_limit,
+                # Dask's own "auto" divides by the CPUs that it sees, however few workers there are.
+                memory_limit=allowed_bytes() // workers if self.memory_limit == "auto" else self.memory_limit,
                 host="127.0.0.1",
                 # Dask serves HTTP even without a dashboard, by default on every interface.
                 dashboard_address="127.0.0.1:0",

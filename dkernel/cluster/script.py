@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 from dkernel.cluster import slurm
 from dkernel.cluster.base import SbatchOptions
 from dkernel.cluster.processes import ONE_THREAD
+from dkernel.cluster.sentinel import HEARTBEAT_SECONDS
 
 _LONGEST_WARNING = 180
 
@@ -18,6 +20,15 @@ ENVIRONMENT = (
     '[[ -n ${NUMBA_CACHE_DIR:-} ]] || { cache=${TMPDIR:-/tmp}/dkernel-numba-$UID; mkdir -p -m 700 "$cache"'
     " && [[ -O $cache && ! -L $cache ]] && export NUMBA_CACHE_DIR=$cache; }",
 )
+_SENTINEL = (
+    "# Other nodes watch this one, so that the job starts again on the nodes that are left if it dies.",
+    "watchers=$((SLURM_JOB_NUM_NODES < 3 ? SLURM_JOB_NUM_NODES : 3))",
+    f"while sleep {HEARTBEAT_SECONDS} && echo; do :; done 2>/dev/null |",
+    '    SLURM_OVERLAP=1 srun --nodes="$watchers" --ntasks="$watchers" --no-kill --kill-on-bad-exit=0 --wait=0 \\',
+    f"    --export=ALL {shlex.quote(sys.executable)} -P -m dkernel.cluster.sentinel \\",
+    '    "$SLURM_JOB_ID" "$SLURMD_NODENAME" "$SLURM_JOB_NODELIST" "$SLURM_JOB_NUM_NODES" &>/dev/null &',
+    "",
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +37,16 @@ class Script:
 
     text: str
     arguments: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Daily:
+    """A `time` of day such as "02:30" in a `zone`, and the folder and the `stem` of the name of each run's log."""
+
+    time: str
+    zone: str
+    logs: Path
+    stem: str
 
 
 def batch_script(options: SbatchOptions, lines: Iterable[str]) -> Script:
@@ -40,11 +61,11 @@ def command_script(
     options: SbatchOptions,
     prologue: Sequence[str],
     requeues: int,
-    daily: str | None = None,
+    daily: Daily | None = None,
 ) -> Script:
     """A script that runs `command` in `folder`, and goes back into the queue as its wall time nears.
 
-    Given a time of day such as "02:30" as `daily`, it runs then each day, one run at a time.
+    With `daily`, it runs each day, one run at a time.
     """
     limit = slurm.seconds(options.get("time"))
     warning = min(limit // 4, _LONGEST_WARNING) if limit else _LONGEST_WARNING
@@ -52,19 +73,12 @@ def command_script(
     options = options | requeue | {"open-mode": "append"}
     lines = []
     if daily:
-        options |= {"begin": daily.zfill(5), "dependency": "singleton"}
-        unset = " ".join(f"-u {name}" for name in slurm.INHERITED)
-        again = shlex.join(["sbatch", *_split(options)[1]])
-        lines += [
-            "# Book the next run first, so that it comes however this one ends. It cannot start before then.",
-            'booked=$(squeue -h --user="$UID" --name="$SLURM_JOB_NAME" --states=PENDING)',
-            "for attempt in 1 2 3 4 5; do",
-            f'    [[ -n $booked ]] || env {unset} {again} "$0" && break',
-            "    sleep $((attempt * 20))",
-            "done",
-            "",
-        ]
+        # A job whose log SLURM cannot open fails before its script starts, and would book no next run.
+        options |= {"begin": daily.time.zfill(5), "dependency": "singleton", "output": "/dev/null"}
+        lines += _daily_lines(daily, batch_script(options, []))
     lines += [*prologue, *ENVIRONMENT, f"cd {shlex.quote(str(folder))} || exit 2", ""]
+    if str(options.get("nodes", 1)) != "1":
+        lines += _SENTINEL
     if not requeues:
         return batch_script(options, [*lines, f"exec {shlex.join(command)}"])
     lines += [
@@ -78,6 +92,30 @@ def command_script(
         'wait "$child"',
     ]
     return batch_script(options, lines)
+
+
+def _daily_lines(daily: Daily, header: Script) -> list[str]:
+    """Lines that open the log, if they can, and book the next run."""
+    unset = " ".join(f"-u {name}" for name in (*slurm.INHERITED, *slurm.UNWANTED))
+    again = shlex.join(["sbatch", *slurm.directives(header.text), *header.arguments])
+    when = shlex.join([sys.executable, "-P", "-m", "dkernel.cluster.daily", daily.time, daily.zone])
+    log = '"$SLURM_JOB_ID"'.join(map(shlex.quote, str(slurm.log_path(daily.logs, daily.stem, "\0")).split("\0")))
+    return [
+        "# Where the log cannot be written, as on a full quota, it goes to the node's temporary folder.",
+        f"log={log}",
+        'mkdir -p "${log%/*}" && echo "Started on $HOSTNAME, $(date)" >>"$log" || log=$(mktemp -t dkernel-XXXXXX.log)',
+        'exec >>"${log:-/dev/null}" 2>&1',
+        "",
+        "# Book the next run first, so that it comes however this one ends. It cannot start before then.",
+        f"begin=$({when}) || begin={daily.time.zfill(5)}",
+        "for attempt in 1 2 3 4 5; do",
+        '    booked=$(unset "${!SQUEUE_@}"; squeue -h --all --user="$UID" --name="$SLURM_JOB_NAME" --states=PENDING)',
+        f'    [[ -n $booked ]] || booked=$(env {unset} {again} --begin="$begin" "$0" 2>&1) && break',
+        '    echo "The next run could not be booked: $booked"',
+        "    sleep $((attempt * 20))",
+        "done",
+        "",
+    ]
 
 
 def _split(options: SbatchOptions) -> tuple[list[str], tuple[str, ...]]:

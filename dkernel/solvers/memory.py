@@ -41,6 +41,11 @@ def available_bytes() -> int:
     return max(min(left), 0)
 
 
+def allowed_bytes() -> int:
+    """What this process and those that it starts may take in all: the machine's memory, or its job's share."""
+    return min([psutil.virtual_memory().total, *_cgroup_limits(), *_slurm_limits()])
+
+
 def _cgroup_limits(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> Iterator[int]:
     """The limits of this process's cgroup and of all above it, in version 2 or version 1."""
     try:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dkernel.errors import describe
+from dkernel.filesystem import appears
 from dkernel.store.arrays import Damaged, encode_json, read_array, write_array
 
 _MARK = "$array"
@@ -48,6 +49,8 @@ def write_bundle(target: Path, content: Any) -> None:
 
 def read_bundle(path: Path, *, verify: bool = False) -> Any:
     """The inverse of `write_bundle`, except that tuples come back as lists."""
+    if not verify:
+        appears(path)  # Another node may have written it a moment ago.
     data, attributes = read_array(path, verify=verify)
 
     def decode(entry: dict[str, Any]) -> Any:

@@ -2,18 +2,20 @@
 
 import re
 import sys
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
-from dkernel.cluster import slurm
-from dkernel.cluster.script import command_script
+from dkernel.cluster import schedule, slurm
+from dkernel.cluster.daily import begin, local_zone, next_run
+from dkernel.cluster.script import Daily, command_script
 from dkernel.engine.connect import ClusterFile, load_cluster
 from dkernel.errors import InputError, suggest
 from dkernel.job.schema import load_job
 from dkernel.store.arrays import digest
-from dkernel.store.atomic import draft
+from dkernel.store.atomic import draft, write_json
 
 _ON_A_CLUSTER = ("train", "forecast", "backtest", "tune", "nightly", "response", "profiles")
 _COMMANDS = (*_ON_A_CLUSTER, "report", "status", "rollback")
@@ -69,7 +71,7 @@ def submit(
     arguments : sequence of str
         Further arguments of the command, such as ``["--origin", "2024-03-01"]``.
     daily : str, optional
-        A time such as "02:30", on the cluster's clock: run then each day, one run at a time.
+        A time such as "02:30", on this machine's clock: run then each day, one run at a time.
     dry_run : bool
         Only return the script. This needs no SLURM.
     """
@@ -80,7 +82,8 @@ def submit(
     if chosen := {argument.partition("=")[0] for argument in arguments} & {"--cluster", "--workers"}:
         raise InputError(f"The cluster file chooses the workers of a submitted command. Drop {min(chosen)} after --.")
     job_file, cluster_file = Path(job).absolute(), Path(cluster).absolute()
-    logs, spec = load_job(job_file).output / "logs", load_cluster(cluster_file)
+    output, spec = load_job(job_file).output, load_cluster(cluster_file)
+    logs, zone = output / "logs", local_zone()
 
     # SLURM tells one schedule from another by name alone.
     label = re.sub(r"[^A-Za-z0-9_.]+", "-", job_file.stem)[:40]
@@ -89,7 +92,8 @@ def submit(
     options = spec.job_options | {"job-name": name, "output": slurm.log_pattern(logs, command)}
     words = [sys.executable, "-m", "dkernel", command, str(job_file), *arguments]
     words += ["--cluster", str(cluster_file)] if command in _ON_A_CLUSTER else []
-    script = command_script(words, Path.cwd(), options, spec.prologue, spec.requeues, daily)
+    repeat = Daily(daily, zone, logs, command) if daily else None
+    script = command_script(words, Path.cwd(), options, spec.prologue, spec.requeues, repeat)
     if dry_run:
         return Submission(script.text, name)
 
@@ -99,5 +103,8 @@ def submit(
     logs.mkdir(parents=True, exist_ok=True)
     with draft(logs / f"{command}{'-daily' * bool(daily)}.sh") as path:
         path.write_text(script.text, encoding="utf-8", errors="surrogateescape")
-    job_id = slurm.submit(script.text, script.arguments)
+    first = [f"--begin={begin(next_run(daily, zone, time.time()))}"] if daily else []
+    job_id = slurm.submit(script.text, [*script.arguments, *first])
+    if daily:
+        write_json(schedule.record_path(output, command), schedule.record(command, daily, zone, name))
     return Submission(script.text, name, job_id, slurm.log_path(logs, command, job_id))

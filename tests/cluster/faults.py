@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,6 +42,15 @@ def small_fleet(n_meters=3):
 def small_job(folder, n_meters=3):
     make_store(folder, small_fleet(n_meters).loads)
     return make_job(folder, SMALL)
+
+
+def cluster_file(folder, text):
+    (folder / "cluster.toml").write_text(text)
+    return folder / "cluster.toml"
+
+
+def slurm(*command):
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
 
 
 def forecasts(job, client):

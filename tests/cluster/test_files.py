@@ -16,16 +16,11 @@ from dkernel.cluster.hub import hub
 from dkernel.cluster.script import command_script
 from dkernel.engine.connect import load_cluster, running
 from dkernel.errors import RunError
-from tests.cluster.faults import small_job
+from tests.cluster.faults import cluster_file, small_job
 from tests.helpers import ROOT, make_job
 
 SLURM = 'kind = "slurm"\n[jobqueue]\ncores = 2\nmemory = "2GB"\n'
 AWKWARD = "a b'c\"d$(touch pwned)`touch pwned`;\n#SBATCH --nodes=9\ntouch pwned"
-
-
-def cluster_file(folder, text):
-    (folder / "cluster.toml").write_text(text)
-    return folder / "cluster.toml"
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "cluster_configs").iterdir()), ids=lambda path: path.name)

@@ -17,7 +17,7 @@ from dkernel import InputError, status, submit, train
 from dkernel.cluster import pool
 from dkernel.engine.connect import running
 from dkernel.errors import RunError
-from tests.cluster.faults import SMALL, forecasts, held, same, small_job, until
+from tests.cluster.faults import SMALL, cluster_file, forecasts, held, same, slurm, small_job, until
 from tests.helpers import ROOT, make_job, run_cli
 
 pytestmark = pytest.mark.slow
@@ -26,10 +26,6 @@ SINGLE_NODE = ROOT / "cluster_configs" / "slurm-single-node.toml"
 WORKERS = 'kind = "slurm"\n{}\n[jobqueue]\ncores = {}\nmemory = "4GB"\n'
 EARLIER = set()
 NEVER_STARTS = WORKERS.format('timeout = "{}"', 1) + 'job_extra_directives = ["--hold"]'
-
-
-def slurm(*command):
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
 
 
 def ours(field="%i", states="PD,R"):
@@ -63,11 +59,6 @@ def trained(tmp_path_factory, client):
     return job.parent / "fleet.zarr", forecasts(job, client)
 
 
-def cluster_file(folder, text):
-    (folder / "cluster.toml").write_text(text)
-    return folder / "cluster.toml"
-
-
 def test_a_submitted_job_with_awkward_paths_gives_the_local_forecasts(trained, client, tmp_path):
     job = make_job(tmp_path / 'it\'s "50%j" $(touch pwned)\n#SBATCH -N 9', SMALL, trained[0], name="a b")
     done = run_cli("submit", "train", job, "--cluster", SINGLE_NODE, "--wait", cwd=tmp_path)
@@ -90,7 +81,7 @@ def test_an_allocation_asked_for_from_outside_gives_the_local_forecasts(trained,
     job = make_job(tmp_path, SMALL, trained[0])
     train(job, cluster=SINGLE_NODE)
     assert same(forecasts(job, client), trained[1])
-    assert not list((tmp_path / ".cache" / "dkernel").iterdir())
+    assert not list(tmp_path.rglob("*.pem"))
 
 
 def test_workers_as_a_step_of_an_allocation_give_the_local_forecasts(trained, client, tmp_path):
