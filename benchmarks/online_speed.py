@@ -1,10 +1,8 @@
-"""The online SVR's speed: an update against a LIBSVM refit along a stream, and tuning on one worker and on two."""
+"""The online SVR's speed: an update against a LIBSVM refit along a stream."""
 
 import argparse
 import time
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,7 +11,6 @@ from threadpoolctl import threadpool_limits
 
 import dkernel
 from benchmarks.common import read, seconds
-from dkernel.cluster.local import Local
 from dkernel.kernels import RBF
 
 WINDOW, LAGS, EPSILON, C, GAMMA = 500, 48, 0.001, 5.309, 0.266
@@ -51,28 +48,9 @@ def stream(n_readings: int, n_blocks: int) -> None:
     )
 
 
-def scaling(n_days: int) -> None:
-    """`train` on one series, whose 48 models are a task each. The workers have run a small job before."""
-    with TemporaryDirectory() as name:
-        folder, elapsed = Path(name), []
-        read("vic_elec/vic_elec.parquet")[["Demand"]][: 48 * n_days].to_parquet(folder / "load.parquet")
-        dkernel.ingest(folder / "load.parquet", folder / "fleet.zarr")
-        for job, keys in {"warm": "max_samples = 5\nvalidation = 4\ngenerations = 1", "timed": ""}.items():
-            text = f'store = "fleet.zarr"\noutput = "{job}"\n[forecast]\nquantiles = []\n[model]\nkind = "online_svr"\n'
-            (folder / f"{job}.toml").write_text(text + keys)
-        for workers in (1, 2):
-            with Local(workers=workers).start() as client:
-                dkernel.train(folder / "warm.toml", client=client)
-                elapsed += seconds(partial(dkernel.train, folder / "timed.toml", client=client), repeats=1)
-    one, two = elapsed
-    print(f"Tuning 48 models on {n_days} days: {one:.1f} s on one worker, {two:.1f} s on two.")
-    print(f"Two workers are {one / two:.2f} times as fast (target: 1.7).")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small size, to check that it runs")
     quick = parser.parse_args().quick
     with threadpool_limits(1):
         stream(*(400, 2) if quick else (20_000, 10))
-    scaling(14 if quick else 365)

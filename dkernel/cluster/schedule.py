@@ -12,6 +12,7 @@ from zoneinfo import ZoneInfo
 from dkernel.cluster import slurm
 from dkernel.cluster.daily import next_run
 from dkernel.errors import InputError, RunError
+from dkernel.timegrid import DAY
 
 _BOOKING_SECONDS = 600  # A run has booked the next one by then, or has given up.
 _STUCK = (
@@ -34,9 +35,9 @@ class Schedule:
     command, daily, name : str
         The command, its time of day, and its name in SLURM's queue.
     state : {"booked", "missing", "stuck", "unknown"}
-        It is "stuck" if the next run is in the queue but will not start, and "unknown" if SLURM cannot be asked.
+        It is "stuck" if the next run is held or a day overdue, and "unknown" if SLURM cannot be asked.
     next_run : str or None
-        If it is booked, when that run may start, in ISO 8601. A run that is waiting for nodes has a time in the past.
+        If it is booked, when that run may start, in ISO 8601. It may be past, if the run is waiting for nodes.
     message : str
         The same in words, with the cure if there is no next run.
     """
@@ -79,15 +80,22 @@ def _look_up(path: Path) -> Schedule:
     except (InputError, RunError) as error:
         return Schedule(*known, "unknown", None, f"{subject} could not be looked up. {error}")
     waiting = {number: job for number, job in jobs.items() if job.state == "PENDING"}
+    now = time.time()
+
+    def due(job: slurm.Queued) -> float:
+        return next_run(daily, saved["zone"], job.submitted or now)
+
     able = [job for job in waiting.values() if not any(word in job.reason.lower() for word in _STUCK)]
-    if able or (not waiting and any(job.seconds < _BOOKING_SECONDS for job in jobs.values())):
-        starts: list[float] = [job.start for job in able if job.start] or [next_run(daily, saved["zone"], time.time())]
+    starts = [job.start or due(job) for job in able if now < due(job) + DAY]
+    if not waiting and any(job.seconds < _BOOKING_SECONDS for job in jobs.values()):
+        starts = [next_run(daily, saved["zone"], now)]
+    if starts:
         zone = ZoneInfo(saved["zone"]) if saved["zone"] else None
         moment = datetime.fromtimestamp(min(starts), UTC).astimezone(zone).isoformat(timespec="seconds")
         return Schedule(*known, "booked", moment, f"{subject} runs next at {moment}.")
     if waiting:
         number = min(waiting)
-        message = f"{subject} has no next run: SLURM will not start job {number} ({waiting[number].reason})."
-        return Schedule(*known, "stuck", None, f"{message} Release it, or `scancel --name={name}` and submit it again.")
+        message = f"{subject} has no next run: SLURM is not starting job {number} ({waiting[number].reason})."
+        return Schedule(*known, "stuck", None, f"{message} Mend that, or `scancel --name={name}` and submit it again.")
     cure = f"Submit it again with --daily {daily}; or, if it was meant to end, delete {path}."
     return Schedule(*known, "missing", None, f"{subject} has no next run in SLURM's queue. {cure}")

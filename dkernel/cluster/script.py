@@ -77,7 +77,7 @@ def command_script(
         options |= {"begin": daily.time.zfill(5), "dependency": "singleton", "output": "/dev/null"}
         lines += _daily_lines(daily, batch_script(options, []))
     lines += [*prologue, *ENVIRONMENT, f"cd {shlex.quote(str(folder))} || exit 2", ""]
-    if str(options.get("nodes", 1)) != "1":
+    if options.get("no-kill") and options.get("ntasks-per-node") == 1:
         lines += _SENTINEL
     if not requeues:
         return batch_script(options, [*lines, f"exec {shlex.join(command)}"])

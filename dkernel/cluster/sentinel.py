@@ -42,7 +42,7 @@ def ease_size(job: str, hosts: str, count: int) -> None:
     # To a job that is still running, a smaller size would mean to shrink now.
     is_requeued = int(slurm.describe(job)["Restarts"]) > int(os.environ.get("SLURM_RESTART_COUNT") or 0)
     if is_requeued and (lost := slurm.down(hosts)):
-        slurm.resize(job, max(count - len(lost), 1), count)
+        slurm.resize(job, max(count - len(lost), 1))
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ class Queued:
         For how long it has run.
     reason : str
         Why it is waiting.
-    start : int or None
+    submitted, start : int or None
         In seconds since 1970, if SLURM has said.
     nodes : str
         As a host list, such as "n[1-3]".
@@ -52,6 +52,7 @@ class Queued:
     state: str = "PENDING"
     seconds: int = 0
     reason: str = ""
+    submitted: int | None = None
     start: int | None = None
     nodes: str = ""
 
@@ -82,10 +83,11 @@ def queued(name: str, user: str | None = None) -> dict[str, Queued]:
     """The jobs of this name, by id, of a user who is by default this one. Hidden partitions count too."""
     selection = ("--all", f"--user={user or getpass.getuser()}", f"--name={name}")
     jobs = {}
-    for line in _call("squeue", "-h", *selection, "--format=%i|%T|%M|%S|%N|%r").splitlines():
-        job, state, used, start, hosts, reason = line.split("|", 5)
+    for line in _call("squeue", "-h", *selection, "--format=%i|%T|%M|%V|%S|%N|%r").splitlines():
+        job, state, used, *times, hosts, reason = line.split("|", 6)
+        submitted, start = (int(text) if text.isdecimal() else None for text in times)
         if state not in (*_ENDED, "COMPLETING"):
-            jobs[job] = Queued(state, seconds(used) or 0, reason, int(start) if start.isdecimal() else None, hosts)
+            jobs[job] = Queued(state, seconds(used) or 0, reason, submitted, start, hosts)
     return jobs
 
 
@@ -97,7 +99,7 @@ def describe(job: str) -> dict[str, str]:
         if "Invalid job id" in str(error):
             return {}
         raise
-    return dict(reversed(re.findall(r" (\w+)=(\w+)", text)))
+    return dict(reversed(re.findall(r" ([\w/]+)=(\w+)", text)))
 
 
 def has_ended(job: str) -> bool:
@@ -126,9 +128,10 @@ def requeue(job: str) -> None:
         _call("scontrol", "requeue", job)
 
 
-def resize(job: str, fewest: int, most: int) -> None:
-    """Change the count of nodes that a pending job asks for."""
-    _call("scontrol", "update", f"JobId={job}", f"NumNodes={fewest}-{most}")
+def resize(job: str, count: int) -> None:
+    """Change the count of nodes that a pending job asks for, with a task on each."""
+    cpus = count * int(describe(job)["CPUs/Task"])
+    _call("scontrol", "update", f"JobId={job}", f"NumNodes={count}-{count}", f"NumTasks={count}", f"NumCPUs={cpus}")
 
 
 def cancel(job: str) -> None:
