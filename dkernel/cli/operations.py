@@ -133,6 +133,7 @@ def submit(
     say(f"Log: {submission.log}")
     if daily:
         say(f"It runs each day at {daily}. To stop it: scancel --name={submission.name}")
+        say(f"Then delete {submission.record}, or `status --check` will miss the next run.")
     if wait:
         sys.stdout.flush()
         if code := submission.wait():

@@ -33,12 +33,15 @@ class Submission:
     job_id : str or None
     log : Path or None
         Both are None after a dry run.
+    record : Path or None
+        For a daily job, the file by which `status` knows to expect a next run.
     """
 
     script: str
     name: str
     job_id: str | None = None
     log: Path | None = None
+    record: Path | None = None
 
     def wait(self) -> int:
         """Wait for the job to end, and return its exit status. An interruption cancels the job."""
@@ -105,6 +108,7 @@ def submit(
         path.write_text(script.text, encoding="utf-8", errors="surrogateescape")
     first = [f"--begin={begin(next_run(daily, zone, time.time()))}"] if daily else []
     job_id = slurm.submit(script.text, [*script.arguments, *first])
+    record = schedule.record_path(output, command)
     if daily:
-        write_json(schedule.record_path(output, command), schedule.record(command, daily, zone, name))
-    return Submission(script.text, name, job_id, slurm.log_path(logs, command, job_id))
+        write_json(record, schedule.record(command, daily, zone, name))
+    return Submission(script.text, name, job_id, slurm.log_path(logs, command, job_id), record if daily else None)

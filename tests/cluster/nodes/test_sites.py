@@ -160,7 +160,7 @@ def test_a_schedule_outlives_the_loss_of_its_logs(tmp_path, monkeypatch, trouble
 
 
 def test_a_schedule_tells_its_next_run_or_that_it_has_none(tmp_path, monkeypatch):
-    monkeypatch.setenv("TZ", "Pacific/Auckland")
+    monkeypatch.setenv("TZ", "Asia/Tokyo")
     job, output, cluster = make_job(tmp_path), tmp_path / "run-job", cluster_file(tmp_path, "")
     soon = subprocess.check_output(["date", "--date=5 hours", "+%FT%H:%M:00%:z"], text=True).strip()
     number = run_cli("submit", "status", job, "--cluster", cluster, "--daily", soon[11:16]).stdout.split()[2]

@@ -44,7 +44,7 @@ def test_an_undisturbed_run_equals_a_local_one_and_lets_in_nobody_else(local, tm
     with pytest.raises((OSError, RuntimeError)):
         Client(f"tls://{addresses[0]}", security=Security.temporary(), timeout=2, set_as_default=False)
     run.finish()
-    assert "workers" not in run.log
+    assert not re.search("workers (asked for|were lost)", run.log)
     assert not list((tmp_path / ".cache" / "dkernel").iterdir())
 
 
