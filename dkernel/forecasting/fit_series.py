@@ -149,13 +149,15 @@ def _calibrate(
     try:
         with np.errstate(all="ignore"):
             if previous is None or previous.state is None or not previous.calibration:
-                return vars(Calibration.fit(series, *held_out_forecasts(kind, fit, series, plan, rng, shared)))
+                held_out = held_out_forecasts(kind, fit, series, plan, rng, shared)
+                return vars(Calibration.fit(series, *held_out, kind.reference(fit.state, plan)))
             # From the origin at which that model's readings end: with a delay, later ones have no readings yet.
             new = plan.derived(since, max(previous.stop - plan.clock.first - plan.clock.grid.steps(plan.delay), 1))
             if not len(new):
                 return previous.calibration
             forecast = kind.predict(previous.state, series, new, shared)
-            return vars(Calibration(**previous.calibration).updated(series, forecast, new))
+            reference = kind.reference(previous.state, new)
+            return vars(Calibration(**previous.calibration).updated(series, forecast, new, reference))
     except TooFewReadings:
         pass
     except Exception as error:  # The point forecast is sound, and gets fallback quantiles.

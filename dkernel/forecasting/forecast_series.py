@@ -152,6 +152,7 @@ def _predict(
     past, record = plan.derived(track_record, model.stop) if track else None, None
     if past is not None and len(past):
         record = kind.predict(model.state or {}, series, past, state), past
-    values = Calibration(**model.calibration).quantiles(series, forecast, plan, wanted, record)
+    reference = kind.reference(model.state or {}, plan)
+    values = Calibration(**model.calibration).quantiles(series, forecast, plan, wanted, record, reference)
     values = transform.inverse(values)
     return values[len(levels) :].mean(axis=0) if model.transform else forecast, values[: len(levels)]

@@ -42,6 +42,11 @@ def term_inputs(plan: Plan, term: str, covariates: Mapping[str, tuple[float, flo
     return TermInputs(np.hstack([calendar.X, *columns], dtype=np.float32), calendar.gate)
 
 
+def covariate_levels(plan: Plan, name: str) -> np.ndarray:
+    """A covariate now, and averaged over 2, 8 and 24 hours: shape (n_positions, 4)."""
+    return plan.derived(_covariate_history, name)[:, :4]
+
+
 def _covariate_history(plan: Plan, name: str) -> np.ndarray:
     """The value now, its averages over hours and days, and the highest and the lowest of the last 24 hours."""
     values, grid = plan.covariates[name], plan.clock.grid

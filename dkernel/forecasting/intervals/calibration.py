@@ -9,6 +9,8 @@ Three steps, each fitted on the residuals of the one before:
 
 A model that is not refitted is recalibrated on its recent forecasts instead: where too many of the recent
 readings fell below one of the three quantiles, it is lowered to match.
+
+For a model with a `Reference`, all of this is done on the load less the reference.
 """
 
 from dataclasses import dataclass, replace
@@ -19,9 +21,11 @@ from scipy.special import expit, logit
 
 from dkernel.forecasting.features.series import covariate_moments, moments
 from dkernel.forecasting.intervals.scale_features import ScaleFeatures, scale_features
+from dkernel.forecasting.kinds.base import Reference
 from dkernel.forecasting.plan import Plan
 from dkernel.solvers.log_linear import fit_log_linear
 from dkernel.solvers.pinball import solve_pinball
+from dkernel.timegrid import DAY
 
 ANCHORS = np.array([0.1, 0.5, 0.9])
 
@@ -30,12 +34,15 @@ TRACKED_DAYS = 56
 
 _KNOTS = np.linspace(-7, 7, 57)  # the logits of the levels at which the distribution is kept
 _SIZE_PENALTY, _SKEW_PENALTY = 2.0, 2.0  # in days of evidence
+# Errors about a reference last for days, so their skew would be learnt from a few spells of weather.
+_SKEW_PENALTY_ABOUT_REFERENCE = 1000.0
+_WIDENING = 1.0  # for each standard deviation of `Reference.novelty`
 _PREDICTORS_IN_SKEW = 0.3
 _SKEW_ROWS = 4000
 _NARROWEST = 0.02
 _MEMORY_DAYS = 30
 _PER_LOG_ODDS = 0.4  # how far an anchor moves, in distances between anchors; 0.46 for a logistic distribution
-_TRUSTED_DAYS = 14  # the weight of the fit against the track record
+_TRUSTED_DAYS = 14
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,8 @@ class Calibration:
         The coefficients of the first two steps, with the intercept last.
     places : ndarray
         Standardised quantiles of the errors: on the scale on which the `ANCHORS` are at −1, 0 and 1.
+    trusted_days : float
+        The weight of the fit against the track record.
     """
 
     mean: float
@@ -64,10 +73,12 @@ class Calibration:
     size: np.ndarray
     skew: np.ndarray
     places: np.ndarray
+    trusted_days: float = _TRUSTED_DAYS
 
     @classmethod
-    def fit(cls, load: np.ndarray, forecast: np.ndarray, plan: Plan) -> Self:
+    def fit(cls, load: np.ndarray, forecast: np.ndarray, plan: Plan, reference: Reference | None = None) -> Self:
         """Learn from forecasts of the rows of `plan` by a model that had not seen them. NaN is skipped."""
+        load, forecast = _less(reference, load, forecast, plan)
         mean, std = moments(load)
         covariates = plan.derived(covariate_moments)
         errors = ((load[plan.target] - forecast) / std).astype(np.float32)
@@ -83,16 +94,20 @@ class Calibration:
         scale = features.size * np.exp(fitted)
         # Neighbouring errors say much the same, so a long record is thinned, to no fewer than one an hour.
         stride = max(min(per_day // 24, len(errors) // _SKEW_ROWS), 1)
-        inputs, C = _skew_inputs(features, scale), stride / (_SKEW_PENALTY * per_day)
+        inputs = _skew_inputs(features, scale)
+        C = stride / ((_SKEW_PENALTY_ABOUT_REFERENCE if reference else _SKEW_PENALTY) * per_day)
         X, y = inputs[:, ::stride].copy().T, (errors / scale)[::stride]
         slopes, intercepts, _ = solve_pinball(X, y, ANCHORS, C, tol=3e-3, max_iter=30)
         skew = np.column_stack([slopes, intercepts]).astype(np.float32)
         standardised = np.quantile(np.sort(_standardised(errors, _anchors(skew, inputs) * scale)), expit(_KNOTS))
-        return cls(mean, std, covariates, bounds.astype(np.float32), size, skew, standardised.astype(np.float32))
+        # A record has one forecast a horizon, and such errors hold for all of it.
+        trusted = _TRUSTED_DAYS * (max(plan.horizon.seconds / DAY, 1) ** 0.75 if reference else 1)
+        places = standardised.astype(np.float32)
+        return cls(mean, std, covariates, bounds.astype(np.float32), size, skew, places, trusted)
 
-    def updated(self, load: np.ndarray, forecast: np.ndarray, plan: Plan) -> Self:
+    def updated(self, load: np.ndarray, forecast: np.ndarray, plan: Plan, reference: Reference | None = None) -> Self:
         """Take in new out-of-sample forecasts. Older errors fade over about a month."""
-        standardised = _standardised(load[plan.target], self._anchors(load, forecast, plan))
+        standardised = _standardised(load[plan.target], self._anchors(load, forecast, plan, reference))
         seen = np.isfinite(standardised)
         if not seen.any():
             return self
@@ -110,6 +125,7 @@ class Calibration:
         plan: Plan,
         levels: np.ndarray,
         record: tuple[np.ndarray, Plan] | None = None,
+        reference: Reference | None = None,
     ) -> np.ndarray:
         """Shape (n_levels, n_rows), in the load's unit.
 
@@ -118,16 +134,18 @@ class Calibration:
         standardised, expected = (np.interp(logit(x), _KNOTS, self.places)[:, None] for x in (levels, ANCHORS))
         if record is not None:
             expected = _ordered(expected)
-            earlier = from_anchors(self._anchors(load, *record), expected)
-            moves = _PER_LOG_ODDS * np.diff(expected, axis=0).min() * _excess(load, earlier, record[1], plan.cutoff)
+            earlier = from_anchors(self._anchors(load, *record, reference), expected)
+            excess = _excess(load, earlier, record[1], plan.cutoff, self.trusted_days)
+            moves = _PER_LOG_ODDS * np.diff(expected, axis=0).min() * excess
             standardised = from_anchors(expected - moves, _standardised(standardised, expected))
-        return from_anchors(self._anchors(load, forecast, plan), standardised)
+        return from_anchors(self._anchors(load, forecast, plan, reference), standardised)
 
-    def _anchors(self, load: np.ndarray, forecast: np.ndarray, plan: Plan) -> np.ndarray:
-        features = scale_features(
-            (load - self.mean) / self.std, (forecast - self.mean) / self.std, plan, self.covariates
-        )
+    def _anchors(self, load: np.ndarray, forecast: np.ndarray, plan: Plan, reference: Reference | None) -> np.ndarray:
+        readings, forecasts = ((values - self.mean) / self.std for values in _less(reference, load, forecast, plan))
+        features = scale_features(readings, forecasts, plan, self.covariates)
         scale = features.size * np.exp((self.size[:-1] @ features.predictors + self.size[-1]).clip(*self.bounds))
+        if reference:
+            scale = scale * (1 + _WIDENING * reference.novelty[plan.target])
         return forecast + _anchors(self.skew, _skew_inputs(features, scale)) * scale * self.std
 
 
@@ -136,7 +154,7 @@ def stretched(quantiles: np.ndarray, load: np.ndarray, plan: Plan, record: tuple
 
     `record` has the model's `ANCHORS` quantiles since it was fitted, and their plan, whose targets rise.
     """
-    low, _, high = _PER_LOG_ODDS * _excess(load, *record, plan.cutoff)
+    low, _, high = _PER_LOG_ODDS * _excess(load, *record, plan.cutoff, _TRUSTED_DAYS)
     offsets = quantiles - quantiles[0]
     return quantiles[0] + offsets * np.where(offsets < 0, 1 + low, 1 - high)
 
@@ -147,13 +165,21 @@ def from_anchors(anchors: np.ndarray, standardised: np.ndarray) -> np.ndarray:
     return middle + standardised * np.where(standardised < 0, middle - low, high - middle)
 
 
-def _excess(load: np.ndarray, quantiles: np.ndarray, past: Plan, cutoffs: np.ndarray) -> np.ndarray:
+def _less(
+    reference: Reference | None, load: np.ndarray, forecast: np.ndarray, plan: Plan
+) -> tuple[np.ndarray, np.ndarray]:
+    return (load - reference.load, forecast - reference.load[plan.target]) if reference else (load, forecast)
+
+
+def _excess(
+    load: np.ndarray, quantiles: np.ndarray, past: Plan, cutoffs: np.ndarray, trusted_days: float
+) -> np.ndarray:
     """By anchor and cutoff, the log odds of a recent reading below that one of `quantiles`, less those due."""
     slots, actual = past.clock.grid.slots, load[past.target]
     counts = np.vstack([actual < quantiles, np.isfinite(actual - quantiles[1])])
     totals = np.pad(counts.cumsum(axis=1), ((0, 0), (1, 0)))
     start, stop = np.searchsorted(past.target, [cutoffs - TRACKED_DAYS * slots, cutoffs])
-    recent, prior = totals[:, stop] - totals[:, start], _TRUSTED_DAYS * max(slots, 12)
+    recent, prior = totals[:, stop] - totals[:, start], trusted_days * max(slots, 12)
     below = (recent[:3] + prior * ANCHORS[:, None]) / (recent[3] + prior)
     # Clipped, so that corrected anchors keep their order.
     return (logit(below) - logit(ANCHORS)[:, None]).clip(-1.2, 1.2)

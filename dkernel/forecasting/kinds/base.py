@@ -51,6 +51,22 @@ class Fit:
     held_out: np.ndarray | None = None
 
 
+@dataclass(frozen=True)
+class Reference:
+    """What a model expects from the calendar and the covariates alone, at each position of a plan's clock.
+
+    Attributes
+    ----------
+    load : ndarray
+        Quantiles are calibrated on the departures from it, so that past swings of the weather do not pass for error.
+    novelty : ndarray
+        How far the covariates lie outside the range that the model was trained on, in standard deviations.
+    """
+
+    load: np.ndarray
+    novelty: np.ndarray
+
+
 @dataclass(frozen=True, kw_only=True)
 class Kind(ABC):
     """A kind of model. A subclass is a dataclass whose fields are its keys under ``[model]``.
@@ -108,6 +124,10 @@ class Kind(ABC):
     def predict_quantiles(self, state: State, load: np.ndarray, plan: Plan, levels: np.ndarray) -> np.ndarray:
         """From a kind that `has_quantiles`: shape (n_levels, n_rows), rising with the level."""
         raise NotImplementedError
+
+    def reference(self, state: State, plan: Plan) -> Reference | None:
+        """The part of the model that needs no readings, if it has one."""
+        return None
 
     def refit(self, previous: Fit, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None) -> Fit:
         """Bring a fit up to date with a window that has moved on, keeping its hyper-parameters."""

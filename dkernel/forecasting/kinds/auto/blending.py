@@ -70,7 +70,7 @@ def with_best_structure(
 def with_tuned_structure(lagged: Fit, series: Series, rng: Rng) -> Fit:
     """`lagged`, blended with a structural model as its `Fit.tuned` says."""
     tuned = lagged.tuned["structural"]
-    return _joined(lagged, series.fit(tuned["size"], rng, [tuned["C"]]), tuned) if series.is_long_enough else lagged
+    return _joined(lagged, series.fit(tuned["size"], rng, [tuned["C"]]), tuned)
 
 
 def _attempt(lagged: Fit, series: Series, size: float, rng: Rng) -> tuple[Fit, float]:

@@ -35,8 +35,8 @@ from dkernel.forecasting.kinds.auto.search import (
     search_table,
 )
 from dkernel.forecasting.kinds.auto.shares import blend
-from dkernel.forecasting.kinds.auto.structural import predict_structural
-from dkernel.forecasting.kinds.base import Fit, Kind, Rng, State, TooFewReadings
+from dkernel.forecasting.kinds.auto.structural import predict_structural, structural_reference
+from dkernel.forecasting.kinds.base import Fit, Kind, Reference, Rng, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import DirectModel, Rows, Scaling, input_bounds, pack, unpack
 from dkernel.forecasting.plan import Plan
 from dkernel.solvers.nystroem import squared_errors
@@ -155,6 +155,9 @@ class Auto(Kind):
         if "structural" not in state:
             return lagged
         return blend(lagged, predict_structural(state["structural"], load, plan), state["shares"], plan)
+
+    def reference(self, state: State, plan: Plan) -> Reference | None:
+        return structural_reference(state["structural"], plan) if "structural" in state else None
 
     def direct_model(self, state: State) -> DirectModel | None:
         return None if "structural" in state else _lagged_model(state)

@@ -12,9 +12,9 @@ import numpy as np
 
 from dkernel.forecasting.features.lookback import MEMORY_DAYS
 from dkernel.forecasting.features.series import moments
-from dkernel.forecasting.features.structural import term_inputs
+from dkernel.forecasting.features.structural import covariate_levels, term_inputs
 from dkernel.forecasting.kinds.auto.correction import fit_correction, predict_correction
-from dkernel.forecasting.kinds.base import Rng, State
+from dkernel.forecasting.kinds.base import Reference, Rng, State
 from dkernel.forecasting.kinds.direct import pack, unpack
 from dkernel.forecasting.plan import Plan
 from dkernel.kernels import RationalQuadratic
@@ -36,6 +36,7 @@ _KERNEL = RationalQuadratic(1.0, alpha=1.0)
 _CANDIDATES = 3  # for each landmark
 _DAYS_FOR_SEASONS = 350
 _HALF_LIFE_DAYS = 365
+_RARE = 0.002  # A covariate's range leaves out this share at each end, since one day teaches little.
 _FOLDS, _RUN_DAYS = 5, 28
 
 
@@ -104,6 +105,7 @@ class StructuralFit:
             "mean": mean,
             "std": std,
             "covariates": dict(covariates),
+            "ranges": {name: _range(covariate_levels(plan, name)[positions]) for name in covariates},
             "correction": correction,
         }
         return cls(state, C, held_out)
@@ -111,14 +113,30 @@ class StructuralFit:
 
 def predict_structural(state: State, load: np.ndarray, plan: Plan) -> np.ndarray:
     """The structural load of each row of `plan`, plus the forecast of its residual."""
-    model = AdditiveModel([unpack(term) for term in state["terms"].values()], state["intercept"])
-    inputs = [term_inputs(plan, name, state["covariates"]) for name in state["terms"]]
     needed = np.arange(max(plan.cutoff.min() - (MEMORY_DAYS + 2) * plan.clock.grid.slots, 0), plan.target.max() + 1)
     structural = np.full(len(load), np.nan)
-    structural[needed] = model(inputs, needed)
+    structural[needed] = _evaluate(state, plan, needed)
     residual = (load - state["mean"]) / state["std"] - structural
     departure = predict_correction(state["correction"], residual, structural, plan)
     return (structural[plan.target] + departure) * state["std"] + state["mean"]
+
+
+def structural_reference(state: State, plan: Plan) -> Reference:
+    """The structural load alone, and how far it is extrapolated."""
+    squares = np.zeros(len(plan.clock))
+    for name, (low, high) in state["ranges"].items():
+        levels = covariate_levels(plan, name)
+        squares += np.square((levels - levels.clip(low, high)) / state["covariates"][name][1]).max(axis=1)
+    return Reference(_evaluate(state, plan, np.arange(len(squares))) * state["std"] + state["mean"], np.sqrt(squares))
+
+
+def _evaluate(state: State, plan: Plan, positions: np.ndarray) -> np.ndarray:
+    model = AdditiveModel([unpack(term) for term in state["terms"].values()], state["intercept"])
+    return model([term_inputs(plan, name, state["covariates"]) for name in state["terms"]], positions)
+
+
+def _range(levels: np.ndarray) -> np.ndarray:
+    return np.quantile(levels, [_RARE, 1 - _RARE], axis=0)
 
 
 def _term_names(has_seasons: bool, has_covariates: bool, plan: Plan, positions: np.ndarray) -> list[str]:
