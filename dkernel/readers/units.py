@@ -15,7 +15,9 @@ _IN_NAME = re.compile(
 )
 _SPELT_OUT = re.compile(r"\b(kilo|mega)?watts?([ -]?hours?)?\b", re.IGNORECASE)
 _REACTIVE = re.compile(
-    r"(?<![a-z])(?:[km]va(?:rh?|h)?|varh|vah|r[eé]a[ck]ti[vef]\w*|blind[al]\w+)(?![a-z])", re.IGNORECASE
+    r"(?<![a-z])(?:[km]va(?:rh?|h)?|varh|vah|r[eé]a[ck]ti[vef]\w*|blind[al]\w+)(?![a-z])"
+    r"|\d:[3-8]\.(?:5|8|9|29)\.\d",  # OBIS codes
+    re.IGNORECASE,
 )
 _FOREIGN = re.compile(
     r"[°º] ?[CF]\b|℃|[%€$£]|(?<![^\W_])(?:m³|deg_?[cf]|ccf|therms?|hz)(?![^\W_])"

@@ -20,6 +20,7 @@ END = _set("end ending ended to until he bis ende endzeit fin hasta fim fine tot
 ENDING_BY_CUSTOM = _set("settlementdate horodate")  # AEMO's and Enedis's
 NOT_THE_READING = _set("created updated modified published inserted exported received version origin revision revised")
 ISSUED = _set("issue issued issuance run init initial initialization reference ref origin cutoff vintage made base")
+LEAD = _set("lead horizon step fhr fxx leadtime ahead")
 CALENDAR = (
     _set("year yr yyyy jahr annee ano anno jaar ar"),
     _set("month mo mm monat mois mes mese maand maned"),
@@ -121,8 +122,15 @@ def place_name(latitude: float, longitude: float) -> str:
     return f"{abs(north):.7g}{'NS'[north < 0]}{abs(east):.7g}{'EW'[east < 0]}"
 
 
+def is_export(name: str) -> bool:
+    """Whether a heading speaks of energy sent to the grid, in words or by its OBIS code."""
+    return mentions(name, EXPORT) or re.search(r"\b2\.(?:8|9|29)\.\d\b", name) is not None
+
+
 def is_value(name: str) -> bool:
     """Whether a heading speaks of load."""
+    if re.search(r"\b1\.(?:8|9|29)\.\d\b", name):  # OBIS
+        return True
     return bool(units.unit_in(name)) or mentions(name, VALUE) or "".join(tokens(name)).endswith(("demand", "load"))
 
 

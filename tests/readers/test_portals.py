@@ -194,6 +194,42 @@ EXPORTS = {
         {},
         ("2024-01-15 00:00", "1h", None, {"A": [1, 2], "B": [3, 4]}),
     ),
+    "a unit after each number": (
+        "Start,Usage,Cost\n2024-01-15 00:00,0.5 kWh,$0.10\n2024-01-15 01:00,1.5 kWh,$0.30\n",
+        {},
+        ("2024-01-15 00:00", "1h", "kWh", {"in": [0.5, 1.5]}),
+    ),
+    "a range of hours": (
+        "Date,Hour,a\n15.01.2024,22-23,1\n15.01.2024,23-24,2\n",
+        {},
+        ("2024-01-15 22:00", "1h", None, {"a": [1, 2]}),
+    ),
+    "hours under an unknown heading": (
+        "Kuup,Tund,a\n" + "".join(f"2024-01-{15 + i // 24},{i % 24 + 1},{i}\n" for i in range(30)),
+        {},
+        ("2024-01-15 00:00", "1h", None, {"a": range(30)}),
+    ),
+    "areas within zones": (
+        "time,zone,load_area,mw\n"
+        + "".join(f"2024-01-15 0{h}:00,{z},{a},{h}\n" for h in range(3) for z, a in ("Ax", "Ay", "Bz")),
+        {},
+        ("2024-01-15 00:00", "1h", "MW", dict.fromkeys("xyz", range(3))),
+    ),
+    "OBIS codes": (
+        "Zeit;1-1:1.29.0;1-1:2.29.0;1-1:5.29.0\n15.01.2024 00:00;1;0;7\n15.01.2024 00:15;2;0;7\n",
+        {"meter": "m"},
+        ("2024-01-15 00:00", "15min", None, {"m": [1, 2]}),
+    ),
+    "a publisher that keeps to one clock": (
+        "REGION,SETTLEMENTDATE,TOTALDEMAND\nX1,2024/01/15 10:30:00,1\nX1,2024/01/15 11:00:00,2\n",
+        {"timezone": "Australia/Sydney"},
+        ("2024-01-15 00:00", "30min", None, {"X1": [1, 2]}),
+    ),
+    "the same, and saying so": (
+        "# HH: time in UT\n# STN,YYYYMMDD,HH,a\n7,20240715,1,5\n7,20240715,2,6\n",
+        {"timezone": "Europe/Amsterdam", "step": "1h"},
+        ("2024-07-15 00:00", "1h", None, {"7": [5, 6]}),
+    ),
     "sites named like other things": (
         "time,meter 1,Price Hall,Madrid,Total\n2024-01-15 00:00,1,2,3,6\n2024-01-15 01:00,4,5,6,15\n",
         {},

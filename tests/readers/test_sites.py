@@ -53,6 +53,12 @@ def test_a_file_may_be_a_site_and_state_its_coordinates(tmp_path):
     assert places(tmp_path) == PLACES
 
 
+def test_a_table_above_the_header_may_list_the_sites_coordinates(tmp_path):
+    listed = pd.DataFrame(PLACES, ["latitude", "longitude"]).T.rename_axis("station").to_csv()
+    put(tmp_path, listed + "\n" + LONG.to_csv(index=False), site_column="station")
+    assert (by_site(tmp_path).to_dict(), places(tmp_path)) == (WIDE.to_dict(), PLACES)
+
+
 def test_coordinates_alone_make_sites(tmp_path):
     ingest(PLACED.drop(columns="station"), tmp_path / "s.zarr", role="covariates")
     assert places(tmp_path) == {"46.9N7.4E": PLACES["Bern"], "46.8N9.5E": PLACES["Chur"]}
@@ -114,9 +120,12 @@ def test_overlapping_issues_are_all_kept(tmp_path, local, heading, options):
     assert (result.conflicts, "kept 3 forecasts" in said(result)) == (0, True)
 
 
-def test_a_dataset_of_runs_and_leads_is_kept_by_issue(tmp_path):
+@pytest.mark.parametrize("as_table", [False, True])
+def test_runs_and_leads_are_kept_by_issue(tmp_path, as_table):
     axes = {"time": TIMES[:2].values, "step": pd.to_timedelta([1, 2, 3], "h")}
-    ingest(xr.Dataset({"t": (list(axes), [[1, 2, 3], [4, 5, 6]])}, axes), tmp_path / "s.zarr", role="covariates")
+    table = pd.DataFrame({"run": TIMES[:2].repeat(3), "lead_hours": [1, 2, 3] * 2, "t": range(1, 7)})
+    dataset = xr.Dataset({"t": (list(axes), [[1, 2, 3], [4, 5, 6]])}, axes)
+    ingest(table if as_table else dataset, tmp_path / "s.zarr", role="covariates")
     found = covariate(tmp_path, "t")
     hours = zip(found.issued.dt.hour, found.time.dt.hour, found.value, strict=True)
     assert list(hours) == [(0, 1, 1), (0, 2, 2), (0, 3, 3), (1, 2, 4), (1, 3, 5), (1, 4, 6)]

@@ -32,6 +32,8 @@ class Layout:
         The user's codes for a missing value.
     needs_one : bool
         Whether several columns of values cannot be so many meters, so that one must be chosen.
+    suffixes : dict
+        The unit that follows each number, for the columns that have one.
     """
 
     timing: Timing
@@ -44,6 +46,7 @@ class Layout:
     mark: str
     missing: tuple[str, ...]
     needs_one: bool
+    suffixes: dict[int, str]
 
     @property
     def keys(self) -> list[int]:
@@ -54,8 +57,11 @@ class Layout:
 
     @property
     def stamps(self) -> list[int]:
-        """The columns of a row's time, and then that of its issue time."""
-        return [*self.timing.columns, *([] if self.timing.issued is None else [self.timing.issued])]
+        """The columns of a row's time, and then those of its lead and its issue time."""
+        return [
+            *self.timing.columns,
+            *(column for column in (self.timing.lead, self.timing.issued) if column is not None),
+        ]
 
     @property
     def columns(self) -> list[int]:
@@ -65,7 +71,12 @@ class Layout:
     def describe(self, table: Table, kept: list[int]) -> list[str]:
         """The layout in words, if the `columns` at the positions `kept` are read."""
         parts = [f"time in {table.titles(self.timing.columns)}"]
-        for role, column in (("issue times", self.timing.issued), ("ids", self.meter), ("sites", self.site)):
+        for role, column in (
+            ("issue times", self.timing.issued),
+            ("leads", self.timing.lead),
+            ("ids", self.meter),
+            ("sites", self.site),
+        ):
             if column is not None:
                 parts.append(f"{role} in {table.title(column)!r}")
         parts += [f"coordinates in {table.titles(self.place)}"] * bool(self.place)
@@ -97,10 +108,11 @@ def find_layout(table: Table, options: ReadOptions, context: Context | None = No
         )
     )
     named = [] if timing.slots else table.find_all([n for n in options.value_column if n != "*"], "--value-column")
-    taken = {*timing.columns, *timing.others, *timing.slots, timing.issued, *named_columns(table, options)}
+    taken = {*timing.columns, *timing.others, *timing.slots, timing.issued, timing.lead, *named_columns(table, options)}
     free = [column for column in range(len(table.names)) if column not in taken]
     place = [] if options.is_load else _find_place(table, free)
     free = [column for column in free if column not in place]
+    suffixes = _take_suffixes(table, [*free, *named], options)
     numeric = {column for column in free if _is_numeric(table, column, options.missing)}
     codes = [column for column in sorted(numeric)[:NARROW] if len(numeric) > (not named) and _is_code(table, column)]
     numeric -= {*codes}
@@ -126,6 +138,8 @@ def find_layout(table: Table, options: ReadOptions, context: Context | None = No
     unit = next((column for column in text if _is_unit(table, column, named)), None)
     if channel is None and has_keys:
         channel = _find_channel(table, [column for column in free if column not in (meter, unit)], text, meter)
+    if meter is not None and options.channel_column is None and not timing.slots:
+        meter, channel = _finer_ids(table, timing, meter, channel, [c for c in text if c != unit], options)
     candidates = [column for column in free if column in numeric and column not in (meter, channel)]
     values, needs_one = timing.slots or _candidates(table, named, candidates, options), False
     if options.is_load and not (options.value_column or timing.slots):
@@ -135,7 +149,39 @@ def find_layout(table: Table, options: ReadOptions, context: Context | None = No
             values, needs_one = sorted({*known, *loads}), is_one_meter or meter is not None or not any(table.names)
     _check_values(table, values[:1] if timing.slots else values, options)
     mark = options.decimal or _decimal_mark(table, values, numeric, context.learnt)
-    return Layout(timing, meter, channel, unit, site, place, values, mark, options.missing, needs_one)
+    return Layout(timing, meter, channel, unit, site, place, values, mark, options.missing, needs_one, suffixes)
+
+
+def _take_suffixes(table: Table, columns: list[int], options: ReadOptions) -> dict[int, str]:
+    """Find the columns of cells such as "12.5 °C", and move the unit from their sample to the table's `units`."""
+    found = {}
+    for column in columns:
+        first = re.fullmatch(r"[-+]?[\d.,]+(\s*[%°º].?|\s[^\W\d]\S{0,4})", table.sample[column][0])
+        if first and (units.is_energy(first[1]) is not None or units.is_foreign(first[1]) or not options.is_load):
+            bare = [cell.removesuffix(first[1]) for cell in table.sample[column]]
+            if sum(cell.endswith(first[1]) for cell in table.sample[column]) > len(bare) / 2:
+                found[column], table.sample[column], table.units[column] = first[1], bare, first[1].strip()
+    return found
+
+
+def _finer_ids(
+    table: Table, timing: Timing, meter: int, channel: int | None, text: list[int], options: ReadOptions
+) -> tuple[int, int | None]:
+    """Where an id has several rows at a time, the column that tells them apart: as the ids, or else as the channel."""
+    times = [table.sample[column] for column in (*timing.columns, timing.issued) if column is not None]
+
+    def share_distinct(*columns: int | None) -> float:
+        keys = (table.sample[column] for column in columns if column is not None)
+        return len({*zip(*times, *keys, strict=True)}) / len(times[0])
+
+    if share_distinct(meter, channel) < 0.8:
+        for column in (column for column in text if not words.mentions(table.names[column], words.ASIDE)):
+            if share_distinct(meter, column) > 0.98 and 2 * len({*table.sample[column]}) < len(times[0]):
+                is_id = (
+                    options.meter_column is None and len({*table.sample[meter]}) > 1 and share_distinct(column) > 0.98
+                )
+                return (column, None) if is_id else (meter, column)
+    return meter, channel
 
 
 def _find_place(table: Table, free: list[int]) -> list[int]:

@@ -27,7 +27,7 @@ def load_columns(table: Table, columns: list[int], has_ids: bool, has_meters: bo
     calendar = sum(words.CALENDAR, words.HOUR + words.MINUTE + words.PERIOD)
 
     def is_aside(name: str) -> bool:
-        return words.mentions(name, aside) or units.is_reactive(name)
+        return words.mentions(name, aside) or words.is_export(name) or units.is_reactive(name)
 
     is_wide = len(columns) > NARROW
     foreign = {column for column in columns if _is_foreign(table, column, names[column], is_wide)}
@@ -46,7 +46,8 @@ def load_columns(table: Table, columns: list[int], has_ids: bool, has_meters: bo
     if not is_fleet:
         kept = [column for column in kept if not words.mentions(names[column], words.CUMULATIVE)] or kept
     unknown = [column for column in kept if column not in loads and is_single and not has_ids]
-    if unknown := [column for column in unknown if any(table.sample[column]) and {*loads} & {*kept}]:
+    unknown = [column for column in unknown if any(table.sample[column]) and {*loads} & {*kept}]
+    if unknown and any(words.is_generic(names[column]) or units.unit_in(names[column]) for column in loads):
         kept = [column for column in kept if column in loads]
         table.notes.append(
             f"{WARNING}left out {table.titles(unknown)}, since it seems to be about one meter and they are not headed "
@@ -66,7 +67,9 @@ def load_columns(table: Table, columns: list[int], has_ids: bool, has_meters: bo
 
 def _is_about_one_meter(names: list[str], loads: list[str]) -> bool:
     """No site is called "Load", and no fleet has one column of exports or of reactive power beside its meters."""
-    is_electrical = (words.mentions(name, (*words.EXPORT, "voltage")) or units.is_reactive(name) for name in names)
+    is_electrical = (
+        words.is_export(name) or words.mentions(name, ("voltage",)) or units.is_reactive(name) for name in names
+    )
     is_plain = (len(name) > 2 and words.is_generic(name) for name in loads)
     return bool(loads) and len(names) <= 4 * NARROW and (any(is_plain) or any(is_electrical))
 

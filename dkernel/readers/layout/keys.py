@@ -94,12 +94,14 @@ def _places(
     table: Table, sites: list[str], place: list[list[str]], is_real: np.ndarray, options: ReadOptions
 ) -> dict[str, tuple[float, float]]:
     """Also names the `sites` after their coordinates, if there are several and nothing else names them."""
+    if not place and any(sites):
+        return _listed_places(table.above, {*sites})
     if not place:
         stated = [
             next((v for k, v in table.facts.items() if words.only(k, axis)), "")
             for axis in (words.LATITUDE, words.LONGITUDE)
         ]
-        is_stated = not options.is_load and not any(sites) and all(map(cells.marks, stated))
+        is_stated = not options.is_load and all(map(cells.marks, stated))
         return {"": _coordinates(*stated)} if is_stated else {}
     pairs = {
         key: pair for key, pair in enumerate(zip(*place, strict=True)) if is_real[key] and all(map(cells.marks, pair))
@@ -109,6 +111,19 @@ def _places(
         for key, own in found.items():
             sites[key] = words.place_name(*own)
     return {sites[key]: own for key, own in found.items()}
+
+
+def _listed_places(above: list[list[str]], sites: set[str]) -> dict[str, tuple[float, float]]:
+    """From a table above the header that has the sites in its first column."""
+    for number, headings in enumerate(above):
+        axes = [
+            [i for i, name in enumerate(headings) if words.only(name, axis)]
+            for axis in (words.LATITUDE, words.LONGITUDE)
+        ]
+        if all(axes):
+            listed = (row for row in above[number + 1 :] if row[0] in sites and len(row) == len(headings))
+            return {row[0]: _coordinates(row[axes[0][0]], row[axes[1][0]]) for row in listed}
+    return {}
 
 
 def _coordinates(latitude: str, longitude: str) -> tuple[float, float]:

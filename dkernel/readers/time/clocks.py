@@ -22,6 +22,7 @@ _CUSTOMS = (  # Publishers that keep to one clock all year and do not say so, by
     ("Météo-France", {"num_poste", "aaaammjjhh"}, "UTC"),
     ("NOAA", {"station", "date", "report_type", "tmp"}, "UTC"),
     ("NOAA", {"station", "date", "hourlydrybulbtemperature"}, _STANDARD),
+    ("PVGIS", {"time", "h_sun"}, "UTC"),
     ("AEMO", {"settlementdate", "totaldemand"}, "Etc/GMT-10"),
     ("IESO", {"date", "hour", "ontario demand"}, "Etc/GMT+5"),
 )
@@ -68,7 +69,9 @@ def find_clock(table: Table, timing: Timing, options: ReadOptions, store_zone: s
         return Clock(custom, reason=reason)
     if (offset := _stated_offset(table)) is not None:
         return Clock(local or "UTC", offset, reason="as the lines above the header say")
-    if local and (custom or _SAYS_STANDARD.search(" ".join([*_time_headings(table, timing), *_lines_above(table)]))):
+    if local and (
+        custom == _STANDARD or _SAYS_STANDARD.search(" ".join([*_time_headings(table, timing), *_lines_above(table)]))
+    ):
         winter = offsets(local, pd.DatetimeIndex(["2024-01-15", "2024-07-15"]).as_unit("s").asi8).min()
         return Clock(local, int(winter), is_standard=True, reason=f"the standard time of {local}")
     given = (stated if is_certain else options.timezone) or stated

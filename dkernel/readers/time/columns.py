@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -43,6 +44,8 @@ class Timing:
         Further columns of times, which hold no values.
     issued : int or None
         The column of the times at which forecasts were made.
+    lead : int or None
+        A column of hours after the issue time, where that is the only time.
     """
 
     date: list[int]
@@ -56,6 +59,7 @@ class Timing:
     step: int | None = None
     others: list[int] = field(default_factory=list)
     issued: int | None = None
+    lead: int | None = None
 
     @property
     def columns(self) -> list[int]:
@@ -74,6 +78,11 @@ def find_timing(table: Table, options: ReadOptions) -> Timing:
     dates = [column for column in free if holds(table, column, stamps.is_stamp)]
     clocks = [column for column in free if holds(table, column, stamps.is_clock)]
     numeric = [column for column in free if _is_numeric_time(table, column, bool(dates))]
+    lead = None if options.is_load else _counter(table, free, words.LEAD)
+    if lead is not None and issued is not None and not (dates or numeric or named):
+        return Timing([issued], issued=issued, lead=lead)
+    if lead is not None and len(dates) == 1 and words.mentions(table.names[dates[0]], words.ISSUED):
+        return Timing(dates, issued=dates[0], lead=lead)
     if not (dates or numeric):
         numeric = [column for column in free if _is_compact_date(table, column)][:1]
 
@@ -262,6 +271,8 @@ def _add_time_of_day(timing: Timing, table: Table, free: list[int], clocks: list
     period = _counter(table, free, words.PERIOD)
     if timing.period not in (None, hour):
         return
+    named = [column for column in free if words.mentions(table.names[column], words.HOUR + words.TIME)]
+    clocks = clocks or [column for column in named if holds(table, column, stamps.HOUR_RANGE.fullmatch)]
     if clocks and timing.period is None:
         timing.clock = [min(clocks, key=lambda column: _is_end(table.names[column]))]
     elif hour is not None and minute is not None:
@@ -270,6 +281,19 @@ def _add_time_of_day(timing: Timing, table: Table, free: list[int], clocks: list
         timing.period, timing.step = hour, HOUR
     else:
         timing.period = _counter(table, free, ("time", "zeit", "uhrzeit")) if period is None else period
+        if timing.period is None:
+            timing.period = next((column for column in free[:8] if _numbers_the_day(table, timing, column)), None)
+
+
+def _numbers_the_day(table: Table, timing: Timing, column: int) -> bool:
+    """Whether a column counts up through the rows of each date, from 0 or 1 to about a day's number of intervals."""
+    texts, days = table.sample[column], list(zip(*(table.sample[part] for part in timing.date), strict=True))
+    if not all(map(str.isdecimal, texts)) or len({*days}) < 2:
+        return False
+    numbers = np.array(texts, float)
+    is_same_day = np.array([one == other for one, other in pairwise(days)])
+    counts_up = np.mean((np.diff(numbers) == 1) == is_same_day) > 0.95
+    return bool(counts_up and numbers.min() <= 1 and np.ptp(numbers) + 1 in (24, 25, 48, 50, 96, 100))
 
 
 def _read_direction(timing: Timing, table: Table) -> None:

@@ -112,6 +112,19 @@ def read_instants(
     return Instants(shown, wall, earlier, later, bool(local.any()), bool(ends), step, direction, found.note)
 
 
+def after_leads(issues: Instants, leads: list[str], heading: str) -> Instants:
+    """The instants that lie so many hours after the issue times, or the minutes or days that `heading` names."""
+    unit = (
+        60
+        if words.mentions(heading, (*words.MINUTE, "minutes"))
+        else DAY
+        if words.mentions(heading, ("day", "days"))
+        else HOUR
+    )
+    seconds = pd.to_numeric(pd.Series(leads), errors="coerce").to_numpy(float) * unit
+    return replace(issues, wall=issues.wall + seconds, earlier=issues.later + seconds, later=issues.later + seconds)
+
+
 def read_issues(texts: list[str], column: str, clock: Clock, dayfirst: bool | None) -> np.ndarray:
     """The instants at which forecasts were made, or NaN for none. In a repeated hour the later one is safe."""
     distinct, inverse = np.unique([text.strip() for text in texts], return_inverse=True)
@@ -170,6 +183,8 @@ def _text(key: list[str], timing: Timing) -> str:
         return str(_CER_DAY_ZERO + timedelta(int(key[0]) // 100)) if re.fullmatch(r"\d{3,5}", key[0]) else key[0]
     key = [cell.removesuffix(".0") for cell in key]
     day, clock = "-".join(key[: len(timing.date)]), key[len(timing.date) : len(timing.date) + len(timing.clock)]
+    if clock and (hours := stamps.HOUR_RANGE.fullmatch(clock[0])):
+        clock[0] = f"{hours[1]}:00 - {hours[2]}:00"
     if len(clock) > 1 and clock[0].isdigit():
         clock[:2] = [f"{clock[0]}:{clock[1]:0>2}"]
     if clock and not any(clock):

@@ -41,6 +41,7 @@ _TAIL = re.compile(
     r"\)?(?:\[.*\])?\s*(?:(?:[-–—/~]|to|bis)\s*(?P<end>.+))?",
     re.IGNORECASE,
 )
+HOUR_RANGE = re.compile(r"(\d\d?) ?[-–] ?(\d\d?)")
 _BARE_NUMBER = re.compile(r"\s*-?\d*[.,]?\d*\s*")
 _EPOCH = date(1970, 1, 1).toordinal()
 _SERIAL_1970 = 25569

@@ -17,7 +17,7 @@ from dkernel.readers.layout.naming import name_series
 from dkernel.readers.options import ReadOptions, instant
 from dkernel.readers.time import doubts, steps, zones
 from dkernel.readers.time.clocks import find_clock
-from dkernel.readers.time.instants import read_instants, read_issues
+from dkernel.readers.time.instants import after_leads, read_instants, read_issues
 from dkernel.readers.values import registers
 from dkernel.readers.values.codes import Codes
 from dkernel.readers.values.judging import Judge, Verdict
@@ -70,8 +70,11 @@ class Readings:
         layout = find_layout(table, options, context)
         rows, timing = Rows(table, layout, spool), layout.timing
         self._clock = clock = find_clock(table, timing, options, context.timezone)
-        stamps = rows.times if timing.issued is None else [key[:-1] for key in rows.times]
-        self._times = times = read_instants(stamps, rows.counts, table, timing, clock, options, context.learnt)
+        stamps = rows.times if timing.issued is None else [key[: len(timing.columns)] for key in rows.times]
+        times = read_instants(stamps, rows.counts, table, timing, clock, options, context.learnt)
+        if timing.lead is not None:
+            times = after_leads(times, [key[-2] for key in rows.times], table.names[timing.lead])
+        self._times = times
         own_zone = clock.zone if times.is_local and not clock.is_assumed else None
         self.timezone = table.zones.get(timing.date[0]) or own_zone
         self.ends, self.step, self.skipped, self.conflicts = times.ends, times.step, 0, 0

@@ -106,12 +106,14 @@ def _check_span(readings: Readings, writer: Writer) -> None:
 def _new_grid(readings: Readings, step: int | None, seen: int | None, timezone: str) -> Grid:
     if step is None:
         raise InputError("One time stamp does not show the step. Give it with --step, such as --step 30min.")
+    gaps = np.diff(readings.seconds)
+    if seen and len(gaps) > 8 and np.mean((gaps % seen == 0) | (gaps % _SHORTEST_STEP == 0)) < 0.5:
+        raise InputError("Its times keep no steady step. Average its loads over regular intervals first.")
     if not _SHORTEST_STEP <= step <= HOUR or DAY % step:
         cure = "Give --step 15min, say, to convert it"
         if step > _SHORTEST_STEP:
             cure = "If it only has gaps, give its true --step; if it is weather or a price, --as covariates"
-        elif np.mean(np.diff(readings.seconds) % step == 0) < 1 - _MOST_OFF_GRID or _SHORTEST_STEP % step:
-            cure = "Its times keep no steady step, so average them over intervals first"
+            cure += "; if the time of day is in another column, --time-column for each" * (step == DAY)
         raise InputError(
             f"Its step is {Span(step)}, and a store's must divide a day and lie between 5min and 1h. {cure}."
         )
