@@ -46,6 +46,8 @@ class Context:
     ----------
     timezone : str or None
         The zone of local times, unless the options or the table give one.
+    step : int or None
+        That of its loads.
     meters : collection of str
         Its meters. A column that is one of them stays one.
     learnt : Learnt
@@ -53,5 +55,6 @@ class Context:
     """
 
     timezone: str | None = None
+    step: int | None = None
     meters: Collection[str] = ()
     learnt: Learnt = field(default_factory=Learnt)

@@ -90,6 +90,13 @@ class Table(ABC):
             found += fitting or [self.find(name, flag)]
         return list(dict.fromkeys(found))
 
+    def holds(self, column: int, test: Callable[[str], object]) -> bool:
+        """Whether most of a column's first cells pass `test`."""
+        filled = [cell for cell in self.sample[column][:12] if cell] or [c for c in self.sample[column] if c][:12]
+        if len(filled) > 4 and not any(map(test, filled[:3])):
+            return False
+        return bool(filled) and 2 * sum(bool(test(cell)) for cell in filled) >= len(filled)
+
     def _matches(self, name: str) -> list[int]:
         wanted = cells.label(name)
         start = re.compile(rf"{re.escape(wanted.casefold())}\s*[(\[]")

@@ -9,8 +9,8 @@ import pandas as pd
 from dkernel.readers import words
 from dkernel.readers.containers.tables import Table
 from dkernel.readers.options import ReadOptions
-from dkernel.readers.time.columns import Timing
 from dkernel.readers.time.stamps import ZONE_HOURS
+from dkernel.readers.time.timing import Timing
 from dkernel.timegrid import HOUR, check_timezone
 
 _ZONES = {"cet": "Europe/Brussels", "mez": "Europe/Berlin", "eet": "Europe/Athens"}

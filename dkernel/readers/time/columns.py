@@ -1,9 +1,6 @@
 """Which columns tell the time, and how."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 
@@ -12,59 +9,10 @@ from dkernel.readers import cells, words
 from dkernel.readers.containers.tables import NoTable, Table
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.time import stamps
-from dkernel.readers.time.slots import find_slots
+from dkernel.readers.time.issues import find_issued
+from dkernel.readers.time.of_day import add_time_of_day, counter, counts, is_end
+from dkernel.readers.time.timing import Timing
 from dkernel.timegrid import DAY, HOUR
-
-
-@dataclass
-class Timing:
-    """Where a table's times are.
-
-    Attributes
-    ----------
-    date : list of int
-        One column of dates or whole stamps, or those of the year, month and day.
-    clock : list of int
-        A column of times of day, or those of the hour and minute; then perhaps one of offsets.
-    period : int or None
-        A column that numbers the hours or intervals of each day.
-    slots : list of int
-        In a table of one day a row, the columns of values.
-    slot_clocks : list of int
-        The second of the day at which each starts, unless they are only numbered.
-    is_cer : bool
-        Whether `date` holds the day-and-slot codes of the Irish CER trial.
-    ends : bool or None
-        Whether the headings say that the stamps are ends of intervals, or starts.
-    is_paired : bool
-        Whether there are both, so that `ends` is beyond doubt.
-    step : int or None
-        The length of an interval, if the table states it.
-    others : list of int
-        Further columns of times, which hold no values.
-    issued : int or None
-        The column of the times at which forecasts were made.
-    lead : int or None
-        A column of hours after the issue time, where that is the only time.
-    """
-
-    date: list[int]
-    clock: list[int] = field(default_factory=list)
-    period: int | None = None
-    slots: list[int] = field(default_factory=list)
-    slot_clocks: list[int] = field(default_factory=list)
-    is_cer: bool = False
-    ends: bool | None = None
-    is_paired: bool = False
-    step: int | None = None
-    others: list[int] = field(default_factory=list)
-    issued: int | None = None
-    lead: int | None = None
-
-    @property
-    def columns(self) -> list[int]:
-        """The columns that are read for a row's time."""
-        return [*self.date, *self.clock, *([] if self.period is None else [self.period])]
 
 
 def find_timing(table: Table, options: ReadOptions) -> Timing:
@@ -75,10 +23,10 @@ def find_timing(table: Table, options: ReadOptions) -> Timing:
     issued = None if options.issued_column is None else table.find(options.issued_column, "--issued-column")
     taken = {issued, *named_columns(table, options)}
     free = [column for column in range(len(table.names)) if column not in taken]
-    dates = [column for column in free if holds(table, column, stamps.is_stamp)]
-    clocks = [column for column in free if holds(table, column, stamps.is_clock)]
+    dates = [column for column in free if table.holds(column, stamps.is_stamp)]
+    clocks = [column for column in free if table.holds(column, stamps.is_clock)]
     numeric = [column for column in free if _is_numeric_time(table, column, bool(dates))]
-    lead = None if options.is_load else _counter(table, free, words.LEAD)
+    lead = None if options.is_load else counter(table, free, words.LEAD)
     if lead is not None and issued is not None and not (dates or numeric or named):
         return Timing([issued], issued=issued, lead=lead)
     if lead is not None and len(dates) == 1 and words.mentions(table.names[dates[0]], words.ISSUED):
@@ -93,23 +41,23 @@ def find_timing(table: Table, options: ReadOptions) -> Timing:
         timing = _named_parts(table, named)
         is_whole = len(named) != 3 or len(timing.date) == 1
     else:
-        if named and (named[0] in dates or (named[0] not in clocks and not _counts(table, named[0]))):
+        if named and (named[0] in dates or (named[0] not in clocks and not counts(table, named[0]))):
             timing = Timing(named)
         elif dates or numeric:
             timing = Timing([_best_dates(table, dates + numeric, bool(clocks))])
-        elif None not in (calendar := [_counter(table, free, names) for names in words.CALENDAR]):
+        elif None not in (calendar := [counter(table, free, names) for names in words.CALENDAR]):
             timing = Timing([column for column in calendar if column is not None])
         else:
             raise _no_times(table)
         is_whole = len(timing.date) == 1 and _has_clock(table, timing.date[0])
-        if named and not is_whole and named != timing.date and _counts(table, named[0]):
+        if named and not is_whole and named != timing.date and counts(table, named[0]):
             timing.period = None if named[0] in timing.date else named[0]
     if not is_whole:
-        _add_time_of_day(timing, table, free, [column for column in named if column in clocks] or clocks)
+        add_time_of_day(timing, table, free, [column for column in named if column in clocks] or clocks)
     timing.clock += [column for column in free if _is_offset(table, column) and column not in timing.columns][:1]
     timing.others = [column for column in dates + clocks + numeric if column not in timing.columns]
     if not options.is_load and options.issued is None:
-        timing.issued = issued if issued is not None else _find_issued(table, timing, dates + numeric)
+        timing.issued = issued if issued is not None else find_issued(table, timing, dates + numeric)
     _read_direction(timing, table)
     return timing
 
@@ -125,17 +73,9 @@ def named_columns(table: Table, options: ReadOptions) -> list[int]:
     ]
 
 
-def holds(table: Table, column: int, test: Callable[[str], object]) -> bool:
-    """Whether most of a column's first cells pass `test`."""
-    filled = [cell for cell in table.sample[column][:12] if cell] or [c for c in table.sample[column] if c][:12]
-    if len(filled) > 4 and not any(map(test, filled[:3])):
-        return False
-    return bool(filled) and 2 * sum(bool(test(cell)) for cell in filled) >= len(filled)
-
-
 def _formatted_column(table: Table, free: list[int], pattern: str) -> int:
     for column in free:
-        if holds(table, column, lambda cell: stamps.formatted(cell, pattern).date):
+        if table.holds(column, lambda cell: stamps.formatted(cell, pattern).date):
             return column
     raise InputError(
         f"No column fits --time-format {pattern!r}: the first row is {[own[0] for own in table.sample[:4]]}. If the "
@@ -145,9 +85,9 @@ def _formatted_column(table: Table, free: list[int], pattern: str) -> int:
 
 def _named_parts(table: Table, named: list[int]) -> Timing:
     """A date, or a year, month and day; then a time of day, an hour and a minute, or the number of an interval."""
-    parts = 3 if len(named) > 2 and all(_counts(table, column) for column in named[:3]) else 1
+    parts = 3 if len(named) > 2 and all(counts(table, column) for column in named[:3]) else 1
     timing, rest = Timing(named[:parts]), named[parts:]
-    if len(rest) == 1 and _counts(table, rest[0]):
+    if len(rest) == 1 and counts(table, rest[0]):
         timing.period = rest[0]
     else:
         timing.clock = rest
@@ -160,28 +100,9 @@ def _is_compact_date(table: Table, column: int) -> bool:
     return len(texts) > 2 and all(map(stamps.is_compact, texts)) and texts in (sorted(texts), sorted(texts)[::-1])
 
 
-def _find_issued(table: Table, timing: Timing, dates: list[int]) -> int | None:
-    """Another column of times, which are mostly earlier than the values' own, and by a lead that varies."""
-    for column in (column for column in dates if column not in timing.columns):
-        pairs = zip(_rough_times(table, timing.date[0]), _rough_times(table, column), strict=True)
-        leads = np.array([own - other for own, other in pairs if own == own and other == other])
-        if not len(leads):
-            continue
-        is_named = words.mentions(table.names[column], words.ISSUED + words.NOT_THE_READING)
-        is_ahead = np.mean(leads > 0) > 0.5
-        if is_ahead and (is_named or (np.ptp(leads) > DAY and len({*table.sample[column]}) > 1)):
-            return column
-    return None
-
-
-def _rough_times(table: Table, column: int) -> np.ndarray:
-    found = stamps.parse(table.sample[column], None, usual=True)
-    return found.day + found.clock - np.nan_to_num(found.offset)
-
-
 def _is_cer(table: Table) -> bool:
     """Three columns, of which the second has a day from 1 to 999 and then a half-hour from 01 to 50."""
-    if len(table.names) < 3 or any(map(any, table.sample[3:])) or holds(table, 0, stamps.is_stamp):
+    if len(table.names) < 3 or any(map(any, table.sample[3:])) or table.holds(0, stamps.is_stamp):
         return False
     codes = [cell for cell in table.sample[1] if re.fullmatch(r"\d{1,3}(?:0[1-9]|[1-4]\d|50)", cell)]
     is_named = not any(table.names) or words.mentions(
@@ -199,7 +120,7 @@ def _is_numeric_time(table: Table, column: int, has_dates: bool) -> bool:
         is_named = len(name) > 2 and words.only(name, words.TIME + words.START + words.END)
     else:
         is_named = words.mentions(name, words.TIME + words.START + words.END) and not words.is_value(name)
-    return is_named and holds(table, column, stamps.is_numeric_stamp)
+    return is_named and table.holds(column, stamps.is_numeric_stamp)
 
 
 def _has_clock(table: Table, column: int) -> bool:
@@ -221,11 +142,11 @@ def _best_dates(table: Table, columns: list[int], has_clocks: bool) -> int:
         return (
             words.mentions(name, words.NOT_THE_READING + words.ISSUED),
             2 * sum(part.clock % 60 not in (0, 59) for part in parts if part.clock == part.clock) > len(parts),
-            has_clocks and _is_end(name),
+            has_clocks and is_end(name),
             len(texts) == 1,
             not is_whole,
             is_whole and 3 * len(texts) < most,
-            _is_end(name),
+            is_end(name),
             is_local,
         )
 
@@ -233,73 +154,18 @@ def _best_dates(table: Table, columns: list[int], has_clocks: bool) -> int:
     return min(columns, key=rank) if len(columns) > 1 else columns[0]
 
 
-def _is_end(name: str) -> bool:
-    return words.mentions(name, (*words.END, "endtime", "enddate")) and not words.mentions(name, words.START)
-
-
-def _counts(table: Table, column: int) -> bool:
-    return holds(table, column, lambda cell: re.fullmatch(r"\d{1,4}(?:\.0)?", cell))
-
-
-def _counter(table: Table, free: list[int], names: tuple[str, ...]) -> int | None:
-    return next(
-        (
-            column
-            for column in free
-            if words.mentions(table.names[column], names)
-            and not words.is_value(table.names[column])
-            and _counts(table, column)
-        ),
-        None,
-    )
-
-
 def _is_offset(table: Table, column: int) -> bool:
     """A column of offsets or zone abbreviations. The heading must agree, because WEST is also a region."""
     name, pattern = table.names[column], r"(?:UTC|GMT)?[-+]\d\d:\d\d"
     if name and not words.mentions(name, ("time", "tz", "timezone", "zeitzone", "offset", "utc", "dst")):
         return False
-    return holds(table, column, lambda cell: cell.lower() in stamps.ZONE_HOURS or re.fullmatch(pattern, cell))
-
-
-def _add_time_of_day(timing: Timing, table: Table, free: list[int], clocks: list[int]) -> None:
-    free = [column for column in free if column not in timing.date]
-    if slots := find_slots(table, free):
-        timing.slots, timing.slot_clocks, timing.step = slots
-        return
-    hour, minute = _counter(table, free, words.HOUR), _counter(table, free, words.MINUTE)
-    period = _counter(table, free, words.PERIOD)
-    if timing.period not in (None, hour):
-        return
-    named = [column for column in free if words.mentions(table.names[column], words.HOUR + words.TIME)]
-    clocks = clocks or [column for column in named if holds(table, column, stamps.HOUR_RANGE.fullmatch)]
-    if clocks and timing.period is None:
-        timing.clock = [min(clocks, key=lambda column: _is_end(table.names[column]))]
-    elif hour is not None and minute is not None:
-        timing.clock, timing.period = [hour, minute], None
-    elif hour is not None and not words.mentions(table.names[hour], ("half", "quarter", "hh")):
-        timing.period, timing.step = hour, HOUR
-    else:
-        timing.period = _counter(table, free, ("time", "zeit", "uhrzeit")) if period is None else period
-        if timing.period is None:
-            timing.period = next((column for column in free[:8] if _numbers_the_day(table, timing, column)), None)
-
-
-def _numbers_the_day(table: Table, timing: Timing, column: int) -> bool:
-    """Whether a column counts up through the rows of each date, from 0 or 1 to about a day's number of intervals."""
-    texts, days = table.sample[column], list(zip(*(table.sample[part] for part in timing.date), strict=True))
-    if not all(map(str.isdecimal, texts)) or len({*days}) < 2:
-        return False
-    numbers = np.array(texts, float)
-    is_same_day = np.array([one == other for one, other in pairwise(days)])
-    counts_up = np.mean((np.diff(numbers) == 1) == is_same_day) > 0.95
-    return bool(counts_up and numbers.min() <= 1 and np.ptp(numbers) + 1 in (24, 25, 48, 50, 96, 100))
+    return table.holds(column, lambda cell: cell.lower() in stamps.ZONE_HOURS or re.fullmatch(pattern, cell))
 
 
 def _read_direction(timing: Timing, table: Table) -> None:
     """Whether the stamps are starts or ends, and the step that a pair of them shows."""
     names = [table.names[column] for column in timing.columns]
-    if any(map(_is_end, names)) or (
+    if any(map(is_end, names)) or (
         timing.period is None and "".join(words.tokens(names[0])) in words.ENDING_BY_CUSTOM and not timing.clock
     ):
         timing.ends = True
@@ -307,7 +173,7 @@ def _read_direction(timing: Timing, table: Table) -> None:
     if any(words.mentions(name, words.START) for name in names):
         timing.ends = False
     own = (timing.clock or timing.date)[0]
-    for other in (column for column in timing.others if _is_end(table.names[column])):
+    for other in (column for column in timing.others if is_end(table.names[column])):
         pairs = list(zip(table.sample[own], table.sample[other], strict=True))[:200]
         lengths = [(stamps.split(end).clock - stamps.split(start).clock) % DAY for start, end in pairs]
         if lengths := [length for length in lengths if 0 < length <= HOUR]:
@@ -317,7 +183,7 @@ def _read_direction(timing: Timing, table: Table) -> None:
 def _no_times(table: Table) -> InputError:
     column = next((i for i, name in enumerate(table.names) if words.mentions(name, words.TIME)), 0)
     example = next((cell for cell in table.sample[column] if not cells.is_missing(cell)), "")
-    has_numbers = any(holds(table, i, cells.marks) for i in range(len(table.names))) and len(table.sample[0]) > 20
+    has_numbers = any(table.holds(i, cells.marks) for i in range(len(table.names))) and len(table.sample[0]) > 20
     return (InputError if has_numbers else NoTable)(
         f"No column holds dates that can be read: {table.title(column)!r} has {example[:60]!r}. Write dates with "
         "separators, like 2024-03-01 06:30, or give --time-format, such as '%d%m%Y %H%M'. If they are in several "

@@ -14,9 +14,10 @@ from dkernel.readers.context import Learnt
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.time import stamps
 from dkernel.readers.time.clocks import Clock
-from dkernel.readers.time.columns import Timing
+from dkernel.readers.time.periods import add_periods
 from dkernel.readers.time.stamps import Stamps
-from dkernel.readers.time.zones import candidates, mend_offsets, number_the_day
+from dkernel.readers.time.timing import Timing
+from dkernel.readers.time.zones import candidates, mend_offsets
 from dkernel.readers.words import counted
 from dkernel.timegrid import DAY, HOUR, Span
 
@@ -81,7 +82,7 @@ def read_instants(
     if timing.slot_clocks:
         found.clock = np.tile(np.array(timing.slot_clocks, float), len(keys))
     elif timing.slots or timing.is_cer or (timing.period is not None and not found.clock.any()):
-        step = _add_periods(found, keys, counts, table, timing, zone, options)
+        step = add_periods(found, keys, counts, table, timing, zone, options)
     elif not (timing.is_paired or found.length):
         _close_days_at_midnight(found)
         timed = found.clock[~np.isnan(found.day)]
@@ -110,34 +111,6 @@ def read_instants(
     moves = np.diff(wall[~np.isnan(wall)])
     direction = 1.0 if timing.slots or not len(moves) else float(np.mean(moves >= 0))
     return Instants(shown, wall, earlier, later, bool(local.any()), bool(ends), step, direction, found.note)
-
-
-def after_leads(issues: Instants, leads: list[str], heading: str) -> Instants:
-    """The instants that lie so many hours after the issue times, or the minutes or days that `heading` names."""
-    unit = (
-        60
-        if words.mentions(heading, (*words.MINUTE, "minutes"))
-        else DAY
-        if words.mentions(heading, ("day", "days"))
-        else HOUR
-    )
-    seconds = pd.to_numeric(pd.Series(leads), errors="coerce").to_numpy(float) * unit
-    return replace(issues, wall=issues.wall + seconds, earlier=issues.later + seconds, later=issues.later + seconds)
-
-
-def read_issues(texts: list[str], column: str, clock: Clock, dayfirst: bool | None) -> np.ndarray:
-    """The instants at which forecasts were made, or NaN for none. In a repeated hour the later one is safe."""
-    distinct, inverse = np.unique([text.strip() for text in texts], return_inverse=True)
-    found = stamps.parse(distinct.tolist(), dayfirst)
-    for text in distinct[np.isnan(found.day)].tolist():
-        if re.search(r"\d", text):
-            raise InputError(f"{text[:60]!r} in {column!r} is not a time. Write issue times like 2024-03-01 06:30.")
-    wall = found.day + found.clock
-    instants = wall - np.where(np.isnan(found.offset) & (clock.offset is not None), clock.offset or 0, found.offset)
-    local = np.isnan(instants) & ~np.isnan(wall)
-    later, after_the_gap = (candidates(wall[local] + shift, clock.zone)[1] for shift in (0, HOUR))
-    instants[local] = np.where(np.isnan(later), after_the_gap, later)
-    return instants[inverse]
 
 
 def _shifted(text: str, days: int) -> str:
@@ -233,45 +206,3 @@ def _check_all_local(texts: list[str], offset: np.ndarray, local: np.ndarray) ->
             f"Some times have a UTC offset ({texts[aware.argmax()]!r}) and some do not ({texts[local.argmax()]!r}). "
             "Give the zone of the latter with --timezone."
         )
-
-
-def _add_periods(
-    found: Stamps,
-    keys: list[list[str]],
-    counts: np.ndarray,
-    table: Table,
-    timing: Timing,
-    zone: str,
-    options: ReadOptions,
-) -> int | None:
-    """Set the clock from the number of each interval within its day, and return the step."""
-    if timing.slots:
-        numbers = np.tile(np.arange(len(timing.slots), dtype=float), len(keys))
-    else:
-        numbers = pd.to_numeric(pd.Series([key[-1].strip() for key in keys]), errors="coerce").to_numpy(
-            float, copy=True
-        )
-        numbers = numbers % 100 if timing.is_cer else numbers
-        found.day[np.isnan(numbers)] = np.nan
-        if not len(seen := numbers[~np.isnan(found.day)]):
-            return None
-        if seen.max() > 300:  # 0030 to 2400
-            found.clock = (numbers // 100 * 60 + numbers % 100) * 60
-            step = int(np.gcd.reduce(found.clock[~np.isnan(found.day)].astype(int)))
-            found.clock -= step * (options.stamps == "end" or (seen.max() == 2400 and seen.min() > 0))
-            return step
-        is_hour = timing.period is not None and words.mentions(table.names[timing.period], words.HOUR)
-        may_be_start = is_hour and seen.max() < 24 and not (options.stamps == "end" or timing.ends)
-        numbers -= not (seen.min() == 0 or (may_be_start and (seen.min() > 1 or options.stamps == "start")))
-    step = timing.step or _step_of(np.nanmax(numbers) + 1, options)
-    found.clock, found.offset = number_the_day(found.day, numbers, counts > 0, step, zone)
-    return step
-
-
-def _step_of(most: float, options: ReadOptions) -> int:
-    for step in (HOUR, 1800, 900, 600, 300):
-        if abs(most * step - DAY) <= HOUR:
-            return step
-    if options.step is None:
-        raise InputError(f"Its intervals are numbered up to {most:.0f}, which does not show their length. Give --step.")
-    return options.step

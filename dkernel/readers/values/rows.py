@@ -189,8 +189,8 @@ def _strips(table: Table, layout: Layout, columns: int) -> Iterator[tuple[range,
 
 def _parse(layout: Layout, read: Block) -> _Parsed:
     block = read()
-    for column in (column for column in layout.values if column in layout.suffixes):
-        block[column] = pc.replace_substring(as_text(block[column]), layout.suffixes[column], "")
+    for own in layout.suffixes.keys() & layout.values:
+        block[own] = pc.replace_substring(as_text(block[own]), layout.suffixes[own], "")
     rows, width = len(block[layout.values[0]]), len(layout.values)
     keys, series = _encode([block[column] for column in layout.keys], rows)
     times, stamps = _encode([block[column] for column in layout.stamps], rows)

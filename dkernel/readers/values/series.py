@@ -7,20 +7,22 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from dkernel.errors import InputError, listing
-from dkernel.readers import cells, units
+from dkernel.errors import InputError
+from dkernel.readers import units
 from dkernel.readers.containers.tables import Table
-from dkernel.readers.context import WARNING, Context
+from dkernel.readers.context import Context
 from dkernel.readers.layout.columns import Layout, find_layout
 from dkernel.readers.layout.keys import read_keys
 from dkernel.readers.layout.naming import name_series
 from dkernel.readers.options import ReadOptions, instant
 from dkernel.readers.time import doubts, steps, zones
 from dkernel.readers.time.clocks import find_clock
-from dkernel.readers.time.instants import after_leads, read_instants, read_issues
-from dkernel.readers.values import registers
+from dkernel.readers.time.instants import read_instants
+from dkernel.readers.time.issues import after_leads, read_issues
+from dkernel.readers.values.checks import check_numbers, filled_columns
 from dkernel.readers.values.codes import Codes
 from dkernel.readers.values.judging import Judge, Verdict
+from dkernel.readers.values.parts import Parts
 from dkernel.readers.values.placing import Placement
 from dkernel.readers.values.rows import Rows
 from dkernel.readers.words import counted
@@ -78,16 +80,16 @@ class Readings:
         own_zone = clock.zone if times.is_local and not clock.is_assumed else None
         self.timezone = table.zones.get(timing.date[0]) or own_zone
         self.ends, self.step, self.skipped, self.conflicts = times.ends, times.step, 0, 0
-        self._is_load, self._last, self.is_estimate = options.is_load, context.learnt.last, table.source.is_estimate
+        self._is_load, self.is_estimate = options.is_load, table.source.is_estimate
 
         timed = ~np.isnan(times.wall)
-        kept = self._filled_columns(table, layout, rows, timed)
+        kept = filled_columns(table, layout, rows, times, options.is_load)
         keys = read_keys(table, layout, rows, timed, options, context)
         if options.is_load:
             verdict = Judge(table, layout, rows, times.earlier, keys.is_real, options, context).verdict(kept)
         else:
             verdict = Verdict(kept, False, np.zeros(rows.n_series, bool))
-        self._check_numbers(table, layout, rows, timed, verdict.kept)
+        check_numbers(table, layout, rows, times, options.is_load, verdict.kept)
         self._named = named = name_series(table, layout, keys, verdict, options, context)
         rows.leave_out((named.index < 0) & np.repeat(keys.is_real | keys.is_other, len(layout.columns)))
         self.names, self.sites, self.heading = named.names, named.sites, named.heading
@@ -110,22 +112,21 @@ class Readings:
         self.notes += placed.notes
         if not len(self.seconds):
             raise InputError(f"It has no values at times that exist in {clock.zone}. Check --timezone.")
-        self._registers = np.zeros((named.parts.max() + 1, len(self.names)), bool)
-        chosen = verdict.registers & (named.index >= 0)
-        self._registers[named.parts[chosen], named.index[chosen]] = True
-        self.has_registers = bool(chosen.any())
+        self.has_registers = bool(verdict.registers[named.index >= 0].any())
         # A register's reading closes the interval before it, unless the row says which interval it is for.
-        self._looks_back = self.ends or self.step is not None or bool(verdict.registers[named.index >= 0].all())
-        self.ends = self.ends or (self.has_registers and self._looks_back and self.step is None)
+        looks_back = self.ends or self.step is not None or bool(verdict.registers[named.index >= 0].all())
+        self.ends = self.ends or (self.has_registers and looks_back and self.step is None)
+        self._gap = self.step or steps.usual_gap(self.seconds) or context.step or 0
+        self._parts = Parts(named, verdict.registers, looks_back, context.learnt.last)
 
     def bands(self, keep: np.ndarray) -> Iterator[tuple[range, np.ndarray]]:
         """Consecutive series, and their values at ``seconds[keep]`` with NaN for none. Of repeats the last counts.
 
         Each band is written over the one before it.
         """
-        seconds, codes, jumps = self.seconds[keep], Codes(self._is_load), 0
-        bands, identical, example = self._placement.bands(len(seconds) * len(self._registers)), 0, ""
-        buffer = np.empty((len(self._registers), len(bands[0]) * len(seconds)))
+        seconds, codes = self.seconds[keep], Codes(self._is_load)
+        bands, identical, example = self._placement.bands(len(seconds) * self._parts.count), 0, ""
+        buffer = np.empty((self._parts.count, len(bands[0]) * len(seconds)))
         for band in bands:
             parts = []
             for part, flat in enumerate(buffer[:, : len(band) * len(seconds)]):
@@ -138,17 +139,9 @@ class Readings:
                     example = example or where
                 parts.append(flat.reshape(len(band), -1))
                 codes.remove(parts[-1])
-            if self.has_registers:
-                jumps += self._difference(parts, band, seconds)
-            yield band, parts[0] if len(parts) == 1 else self._add_up(np.array(parts), band)
+            yield band, self._parts.loads(parts, band, self.names, seconds, self._gap)
         self.skipped += codes.removed
-        self.notes += codes.notes()
-        if self.has_registers:
-            count = counted(int(self._registers.any(axis=0).sum()), "meter")
-            self.notes.append(
-                f"took the differences of running totals, for {count} (--no-register reads them as loads)"
-                + f", across {counted(jumps, 'reset')} or rollovers" * bool(jumps)
-            )
+        self.notes += [*codes.notes(), *self._parts.notes()]
         if identical:
             self.notes.append(f"collapsed {counted(identical, 'identical repeat')}")
         if self.conflicts:
@@ -158,78 +151,14 @@ class Readings:
 
     def first_series(self) -> np.ndarray:
         """The loads of the first series at `seconds`, with NaN for none."""
-        parts = np.empty((len(self._registers), len(self.seconds)))
+        parts = np.empty((self._parts.count, 1, len(self.seconds)))
         for part, values in enumerate(parts):
-            self._placement.fill(values, range(1), part, np.ones(len(self.seconds), bool))
-        own = self._registers[:, 0]
-        parts[own] = registers.differences(self.seconds, parts[own], steps.usual_gap(self.seconds) or 0)[0]
-        return self._add_up(parts[:, None], range(1))[0]
+            self._placement.fill(values[0], range(1), part, np.ones(len(self.seconds), bool))
+        return self._parts.trial().loads(list(parts), range(1), self.names, self.seconds, self._gap)[0]
 
     def when(self, seconds: float) -> str:
         """An instant, for messages."""
         return pd.Timestamp(int(seconds), unit="s", tz=self._clock.zone).isoformat()
-
-    def _difference(self, parts: list[np.ndarray], band: range, seconds: np.ndarray) -> int:
-        """Turn the running totals into loads, carrying on from the last readings of the file before."""
-        step, jumps = self.step or steps.usual_gap(seconds) or 0, 0
-        before = np.full((len(band), len(parts) + 1), np.nan)
-        for row in np.flatnonzero(self._registers[:, band.start : band.stop].any(axis=0)).tolist():
-            name, readings = self.names[band.start + row], np.array([part[row] for part in parts])
-            last = np.array(self._last.get(name, []), float)
-            if len(last) == len(parts) + 1 and last[0] == seconds[0] - step:
-                before[row] = last
-            if (
-                len(known := np.flatnonzero(~np.isnan(readings).all(axis=0)))
-                and not (last[:1] > seconds[known[-1]]).any()
-            ):
-                latest = readings[:, known[-1]].tolist()
-                self._last[name] = [int(seconds[known[-1]]), *(value if value == value else None for value in latest)]
-        for number, part in enumerate(parts):
-            rows = self._registers[number, band.start : band.stop]
-            totals = np.column_stack([before[rows, number + 1], part[rows]])
-            gains, count = registers.differences(np.append(seconds[0] - step, seconds), totals, step)
-            part[rows] = gains[:, 1:] if self._looks_back else np.roll(gains, -1, axis=1)[:, 1:]
-            jumps += count
-        return jumps
-
-    def _add_up(self, parts: np.ndarray, band: range) -> np.ndarray:
-        """A tariff that is not in force may be empty, but a register that was not read leaves the sum unknown."""
-        gaps = np.isnan(parts)
-        is_needed = np.asarray(self._registers[:, band.start : band.stop] & ~gaps.all(axis=2))
-        return np.where(gaps.all(axis=0) | (gaps & is_needed[:, :, None]).any(axis=0), np.nan, np.nansum(parts, axis=0))
-
-    def _filled_columns(self, table: Table, layout: Layout, rows: Rows, timed: np.ndarray) -> list[int]:
-        """The positions of the columns that are not empty."""
-        if not rows.counts[timed].any():
-            self._check_numbers(table, layout, rows, timed, list(range(len(layout.columns))))
-            raise InputError("It has no values. Check the export, or name the column with --value-column.")
-        has_text = {column for stamp, column in rows.unreadable if timed[stamp] and self._is_load}
-        filled = rows.filled.reshape(-1, len(layout.columns)).any(axis=0)
-        return [position for position, column in enumerate(layout.columns) if filled[position] or column in has_text]
-
-    def _check_numbers(self, table: Table, layout: Layout, rows: Rows, timed: np.ndarray, kept: list[int]) -> None:
-        """Refuse text among loads. Weather has words for calm, a trace and a gap, which must not cost the rest."""
-        read = {*layout.timing.slots, *(layout.values[position] for position in kept)}
-        found = [
-            (*cell, column, stamp)
-            for (stamp, column), cell in rows.unreadable.items()
-            if timed[stamp] and column in read
-        ]
-        refused = [one for one in found if self._is_load or cells.marks(one[1])]
-        if refused:
-            row, cell, column, stamp = min(refused)
-            cure = "give --decimal" if cells.marks(cell) else f"if it stands for a gap give --missing {cell[:60]!r}"
-            raise InputError(
-                f"{cell[:60]!r} in data row {row + 1:,} ({self._times.texts[stamp]}) of {table.title(column)!r} is "
-                f"not a finite number. Correct it, or {cure}."
-            )
-        if found:
-            texts = list(dict.fromkeys(cell for _, cell, _, _ in sorted(found)))
-            columns = sorted({column for _, _, column, _ in found})
-            table.notes.append(
-                f"{WARNING}took the text {listing(texts, 4)} in {table.titles(columns)} for gaps. "
-                f"--missing {texts[0]!r} says that it is one"
-            )
 
     def _issues(self, table: Table, layout: Layout, rows: Rows, options: ReadOptions, context: Context) -> np.ndarray:
         """The issue time of each stamp, or NaN."""

@@ -109,7 +109,7 @@ class Run:
         else:
             # The store's disk has room for the data; a cluster's temporary folder may not.
             with SpooledTemporaryFile(_SPOOL_IN_MEMORY, dir=str(writer.path)) as spool:
-                context = Context(writer.manifest.timezone, writer.meters, recalled.learnt)
+                context = Context(writer.manifest.timezone, writer.manifest.step, writer.meters, recalled.learnt)
                 readings = Readings(table, options, context, spool)
                 first_rows = self._add_readings(readings, options, table.source, is_member)
             notes = recalled.learnt.once(readings.notes)
