@@ -45,4 +45,6 @@ def _check_rule(rule: dict[str, Any]) -> None:
         raise ValueError('each rule needs a pattern of file names, such as match = "weather*.csv".')
     if not isinstance(rule["match"], str):
         raise ValueError(f"match should be a pattern in quotes, got {rule['match']!r}.")
+    if "role" in rule:
+        raise ValueError("unknown key 'role'. Did you mean 'as'?")
     read_options({"role" if key == "as" else key: value for key, value in rule.items() if key != "match"})

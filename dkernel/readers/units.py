@@ -33,7 +33,7 @@ def standard(unit: str) -> str:
 
 def unit_in(name: str) -> str | None:
     """The unit of energy or power that a heading mentions."""
-    if re.search(r"(?:/|\bper )\s?[kmg]?wh", name, re.IGNORECASE):  # a price
+    if "w" not in name.lower() or re.search(r"(?:/|\bper )\s?[kmg]?wh", name, re.IGNORECASE):  # none, or a price
         return None
     name = re.sub(r"(?<![^\W_])([kKMG])[ _.·-](?=W)|(?<=[kKMG]W)[ _.·-](?=[hH]\b)", r"\1", name)  # K Wh, kW h
     if found := _IN_NAME.search(re.sub(r"(?<=[a-z]{3})(?=[KMG][Ww]h?$)", " ", name)):

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from dkernel import InputError, ingest
 from dkernel.store.manifest import Manifest
-from tests.readers.reading import covariate, put, said, series_text
+from tests.readers.reading import covariate, put, said, series_text, warned, zipped
 
 TIMES = pd.date_range("2024-01-15", periods=12, freq="1h", name="time")
 WIDE = pd.DataFrame(np.random.default_rng(0).normal(5, 3, (12, 2)).round(1), TIMES, ["Bern", "Chur"])
@@ -59,6 +59,16 @@ def test_a_table_above_the_header_may_list_the_sites_coordinates(tmp_path):
     assert (by_site(tmp_path).to_dict(), places(tmp_path)) == (WIDE.to_dict(), PLACES)
 
 
+def test_a_frames_column_of_stations_needs_no_flag(tmp_path):
+    ingest(LONG, tmp_path / "s.zarr", role="covariates")
+    assert by_site(tmp_path).to_dict() == WIDE.to_dict()
+
+
+def test_stations_that_overwrite_each_other_are_warned_of(tmp_path):
+    files = {f"{site}.csv": series_text("2024", "1h", [len(site)] * 24, "time,t") for site in ("Bern", "Basel")}
+    assert "--site '{file}'" in warned(put(tmp_path, zipped(files), "in.zip", role="covariates"))
+
+
 def test_coordinates_alone_make_sites(tmp_path):
     ingest(PLACED.drop(columns="station"), tmp_path / "s.zarr", role="covariates")
     assert places(tmp_path) == {"46.9N7.4E": PLACES["Bern"], "46.8N9.5E": PLACES["Chur"]}
@@ -71,14 +81,16 @@ def test_stations_without_the_flag_are_covariates_of_their_own_with_a_warning(tm
     assert "give --site-column 'station'" in str(result.warnings)
 
 
-@pytest.mark.parametrize("form", ["netcdf", "zarr"])
+@pytest.mark.parametrize("form", ["netcdf", "zarr", "zipped netcdf"])
 def test_each_cell_of_a_grid_is_a_site_in_utc(tmp_path, form):
     kelvin = np.random.default_rng(0).normal(280, 3, (12, 2, 3)).astype(np.float32)
     kelvin[:, 0, 0] = np.nan  # the sea
     axes = {"valid_time": TIMES.values, "latitude": [51.5, 51.25], "longitude": [359.75, 0, 0.25]}
     grid = xr.Dataset({"t2m": (list(axes), kelvin, {"units": "K"})}, axes | {"number": 0})
     path = tmp_path / "era5"
-    grid.to_netcdf(path, engine="scipy") if form == "netcdf" else grid.to_zarr(path, consolidated=False)
+    grid.to_zarr(path, consolidated=False) if form == "zarr" else grid.to_netcdf(path, engine="scipy")
+    if "zip" in form:
+        path.write_bytes(zipped({"data.nc": path.read_bytes(), "provenance.xml": "<about> it </about>"}))
     ingest(path, tmp_path / "s.zarr", role="covariates", timezone="Europe/Paris")
     found = by_site(tmp_path, "t2m")
     assert (found.index.tolist(), len(found.columns)) == (TIMES.tolist(), 5)

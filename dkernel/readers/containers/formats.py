@@ -13,7 +13,7 @@ from dkernel.readers.containers.delimited import TextTable
 from dkernel.readers.containers.parquet import parquet_table
 from dkernel.readers.containers.sections import sections
 from dkernel.readers.containers.sources import Source
-from dkernel.readers.containers.tables import Table
+from dkernel.readers.containers.tables import NoTable, Table
 from dkernel.readers.objects import frames
 from dkernel.readers.options import ReadOptions
 
@@ -48,7 +48,8 @@ def open_tables(
     else:
         kind = next((kind for pattern, kind in _OTHER_FORMATS.items() if re.match(pattern, start)), None)
         if kind or (len(re.findall(rb"[\0-\x08]", start)) > 10 and not text.marked_encoding(start)):
-            raise InputError(f"It is {kind or 'not text'}, which cannot be read. Export it as CSV, xlsx or Parquet.")
+            refusal = NoTable if re.match(_XML, start) else InputError  # XML beside the data may describe it.
+            raise refusal(f"It is {kind or 'not text'}, which cannot be read. Export it as CSV, xlsx or Parquet.")
         if nem12.is_nem12(_head(source, options.encoding)):
             yield from (_text_table(part, ReadOptions()) for part in nem12.day_tables(source, options.encoding))
         elif locate or options.header_row is not None:

@@ -98,6 +98,7 @@ class Source:
         with self.open() as stream:
             while block := stream.read(2**24):
                 limits.check_unpacked(content.tell() + content.write(block), self.packed, limits.IN_MEMORY_BYTES)
+        content.seek(0)
         return content
 
     def chosen(self) -> "Source":

@@ -127,6 +127,8 @@ def find_layout(table: Table, options: ReadOptions, context: Context | None = No
     # Beside a site, text is the station's name or the weather's, unless the values' heading does not say what they are.
     headings = [table.names[column] for column in named or numeric]
     has_sites = site is not None or options.site is not None or bool(place and len({*table.sample[place[0]]}) > 1)
+    # In a file, stations that nothing calls sites keep making covariates such as "Bern:wind", which jobs may name.
+    has_sites = has_sites or (not options.is_load and table.source.data is not None)
     has_keys = not has_sites or (len(headings) == 1 and words.is_generic(headings[0]) and not options.covariate)
 
     if meter is None and timing.is_cer:

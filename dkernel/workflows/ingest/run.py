@@ -139,11 +139,20 @@ class Run:
         if corrected := writer.changes.corrected - before:
             readings.notes.append(f"replaced {counted(corrected, 'different value')} that the store had")
         if options.is_load and not readings.has_ids and len(readings.names) <= 2:
-            count = int(readings.counts.sum())
-            other, size = self._first_files.setdefault(readings.names[0], (source.label, count))
-            if other != source.label and 2 * corrected > max(count, size, 24) and not options.meter:
+            if (other := self._overwritten(readings, source, corrected)) and not options.meter:
                 raise InputError(
                     f"It gives {readings.names[0]!r} other values than {other} does. If each file is a meter, give "
                     "--meter '{file}'; if it corrects that file, ingest it on its own."
                 )
+        elif not (options.is_load or any(readings.sites)) and (other := self._overwritten(readings, source, corrected)):
+            readings.notes.append(
+                f"{WARNING}it replaces most of what {other} gives {readings.names[0]!r}. If each file is a weather "
+                "station, give --site '{file}'; if each is a forecast, give its --issued"
+            )
         return first_rows
+
+    def _overwritten(self, readings: Readings, source: Source, corrected: int) -> str | None:
+        """The earlier file of this run whose values of the first series this one has mostly replaced."""
+        count = int(readings.counts.sum())
+        other, size = self._first_files.setdefault(readings.names[0], (source.label, count))
+        return other if other != source.label and 2 * corrected > max(count, size, 24) else None
