@@ -63,7 +63,7 @@ def decimal_evidence(cells: Iterable[str]) -> tuple[str | None, str | None]:
 def numbers(cells: pa.Array, mark: str, missing: tuple[str, ...] = ()) -> np.ndarray:
     """Cells as floats: NaN where there is no value or a code in `missing`, and infinity where there is other text."""
     values = _numbers(cells, mark, {code.strip().casefold() for code in missing})
-    codes = [_unusual_number(code, max(marks(code))) for code in missing if marks(code)]
+    codes = [number(code, max(marks(code))) for code in missing if marks(code)]
     if pa.types.is_float32(cells.type):
         codes = np.array(codes, np.float32).tolist()
     return np.where(np.isin(values, codes), np.nan, values) if codes else values
@@ -81,11 +81,12 @@ def _numbers(cells: pa.Array, mark: str, missing: set[str]) -> np.ndarray:
     values, fits = np.empty(len(distinct)), is_number.to_numpy(zero_copy_only=False)
     values[fits] = pc.replace_substring(digits, ",", ".").cast(pa.float64()).to_numpy()
     others = distinct.filter(pc.invert(is_number)).to_pylist()
-    values[~fits] = [np.nan if cell.casefold() in missing else _unusual_number(cell, mark) for cell in others]
+    values[~fits] = [np.nan if cell.casefold() in missing else number(cell, mark) for cell in others]
     return values[encoded.indices.to_numpy()]
 
 
-def _unusual_number(cell: str, mark: str) -> float:
+def number(cell: str, mark: str) -> float:
+    """One cell, as `numbers` reads it."""
     if is_missing(text := _tidy(cell)):
         return np.nan
     if not _PATTERNS[mark].fullmatch(text):

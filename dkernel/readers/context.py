@@ -20,7 +20,7 @@ class Learnt:
     last : dict
         For each meter that has registers, the time of their last readings and then the readings.
     said : list of str
-        The warnings about columns that were left out, which are given once.
+        The warnings about columns that were left out or added up, which are given once.
     """
 
     dayfirst: bool | None = None
@@ -34,7 +34,7 @@ class Learnt:
     def once(self, notes: list[str]) -> list[str]:
         """The notes, with a warning about columns as a plain one if an earlier file got it."""
         plain = [note.removeprefix(WARNING) if note in self.said else note for note in notes]
-        self.said = [note for note in notes if note.startswith(f"{WARNING}left out")]
+        self.said += [note for note in plain if note.startswith((f"{WARNING}left out", f"{WARNING}added up"))]
         return plain
 
 

@@ -98,7 +98,7 @@ def test_green_button_gives_each_usage_points_energy_by_interval(tmp_path):
 
 @pytest.mark.parametrize(("options", "name"), [({}, "home"), ({"meter": "mine"}, "mine")])
 def test_a_usage_point_that_is_only_counted_is_named_after_its_file(tmp_path, options, name):
-    put(tmp_path, feed({1: 0}, channel(1, 1, [1, 2, 3, 4])), "home_2024-07-01.xml", **options)
+    put(tmp_path, feed({1: 0}, channel(1, 1, [1, 2, 3, 4])).encode("utf-16"), "home_2024-07-01.xml", **options)
     assert list(stored(tmp_path)) == [name]
 
 

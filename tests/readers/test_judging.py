@@ -93,9 +93,10 @@ def test_loads_after_a_file_of_running_totals_are_loads_again(tmp_path):
     assert_allclose(stored(tmp_path)["a"], [*A, *B, 1, 2, 3])
 
 
-def test_tariffs_stay_one_meter_on_a_day_with_one_of_them(tmp_path):
+@pytest.mark.parametrize("resting", [0, np.nan])
+def test_tariffs_stay_one_meter_on_a_day_with_one_of_them(tmp_path, resting):
     put(tmp_path, table_text({"HT": A * IS_DAY, "NT": A * ~IS_DAY}))
-    put(tmp_path, table_text({"HT": 0, "NT": B[:24]}, "2024-01-18"))
+    put(tmp_path, table_text({"HT": resting, "NT": B[:24]}, "2024-01-18"))
     assert_allclose(stored(tmp_path).T, [[*A, *B[:24]]])
 
 

@@ -17,7 +17,7 @@ from dkernel.readers.containers.tables import NoTable, Table
 from dkernel.readers.objects import frames
 from dkernel.readers.options import ReadOptions
 
-_XML = rb"(?:\xef\xbb\xbf)?\s*<[?!a-zA-Z][^,;\t]*[ >]\s*[^,;\t]"
+_XML = rb"(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*<[?!a-zA-Z][^,;\t]*[ >]\s*[^,;\t]"
 _OTHER_FORMATS = {
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
     rb"%PDF": "a PDF file",
@@ -43,7 +43,7 @@ def open_tables(
         yield frames.frame_table(source)
     elif start.startswith(b"PAR1"):
         yield parquet_table(source)
-    elif re.match(_XML, start) and green_button.is_green_button(source.start(2**16)):
+    elif re.match(_XML, start.replace(b"\0", b"")) and green_button.is_green_button(source.start(2**16)):
         yield from (_text_table(part, ReadOptions()) for part in green_button.interval_tables(source))
     else:
         kind = next((kind for pattern, kind in _OTHER_FORMATS.items() if re.match(pattern, start)), None)

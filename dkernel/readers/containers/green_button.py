@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 
 from dkernel.errors import InputError
 from dkernel.readers import limits
+from dkernel.readers.containers import text
 from dkernel.readers.containers.sources import Source, undated
 from dkernel.readers.words import counted
 from dkernel.timegrid import HOUR
@@ -132,14 +133,17 @@ def _blocks(resources: list[_Resource]) -> Iterator[tuple[_Resource, dict[str, s
 def _resources(source: Source) -> Iterator[_Resource]:
     if b"<!ENTITY" in source.start(2**16).replace(b"\0", b""):
         raise InputError("It declares XML entities, which Green Button files do not. Download it again.")
+    encoding = text.marked_encoding(source.start(512)) or "utf-8"  # Only the ASCII in it matters.
     try:
-        with source.open() as stream:
-            for _, element in ElementTree.iterparse(stream):
+        with source.open() as stream, io.TextIOWrapper(stream, encoding, "replace") as characters:
+            for _, element in ElementTree.iterparse(characters):
                 element.tag = element.tag.rpartition("}")[2]
                 if element.tag == "entry":
                     limits.check_unpacked(stream.tell(), source.packed or stream.tell(), limits.IN_MEMORY_BYTES)
                     yield from _entry(element)
                     element.clear()
+    except InputError:
+        raise
     except (ElementTree.ParseError, ValueError, ArithmeticError) as error:
         raise InputError(f"It is not a whole Green Button file ({error}). Download it again.") from None
 
@@ -149,7 +153,7 @@ def _entry(entry: ElementTree.Element) -> Iterator[_Resource]:
     for link in entry.findall("link"):
         links[link.get("rel", "")].append(link.get("href", ""))
     for content in entry.findall("content/*"):
-        texts = {node.tag: text for node in content.iter() if (text := (node.text or "").strip())}
+        texts = {node.tag: own for node in content.iter() if (own := (node.text or "").strip())}
         readings = [
             (int(node.findtext("timePeriod/start", "")), int(node.findtext("timePeriod/duration") or 0), Decimal(value))
             for node in content.iter("IntervalReading")

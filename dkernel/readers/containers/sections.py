@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from dkernel.readers import words
+from dkernel.readers import cells, words
 from dkernel.readers.containers import header, text
 from dkernel.readers.containers.sources import Source
 from dkernel.readers.time import stamps
@@ -30,7 +30,7 @@ def sections(source: Source, encoding: str | None) -> Iterator[Source]:
     What stands above the first table is repeated above the others.
     """
     start = source.start(_MOST_BYTES + 1)
-    may_have_several = len(start) <= _MOST_BYTES and re.search(rb"\n[\0 \t,;\r]*\n[^\n]*\n.", start)
+    may_have_several = len(start) <= _MOST_BYTES and re.search(rb"\n[\0 \t,;\r]*\n[^\n]*\n.|\r\r", start)
     notes: list[str] = []
     content = b"".join(text.blocks(source, encoding, _MOST_BYTES, notes)).decode() if may_have_several else ""
     preamble, found = _split(content)
@@ -61,7 +61,7 @@ def _split(content: str) -> tuple[str, list[_Section]]:
             continue
         head = header.find_header(rows)
         meter = words.stated_id(header.facts(head.above))
-        is_headed = any(words.mentions(name, words.TIME) for name in head.names)
+        is_headed = len(head.names) > 1 and not any(cells.marks(name) or _is_time(name) for name in head.names)
         if not found:
             preamble = pending[: -len(paragraph) - 2] * (head.start == 0 or head.start > len(rows) - len(own))
             found.append(_Section(head.names, meter, pending.removeprefix(preamble), lines))

@@ -37,9 +37,9 @@ def find_meter(table: Table, timing: Timing, free: list[int], numeric: set[int],
 
 def is_code(table: Table, column: int) -> bool:
     """Whether a column has the same few numbers over and over, which are too long for loads."""
-    distinct = {*table.sample[column]}
-    is_long = all(re.fullmatch(r"\d{10,}|0\d{5,}", cell) for cell in distinct)
-    return is_long and 2 * len(distinct) <= len(table.sample[column]) and not words.is_value(table.names[column])
+    first = table.sample[column][:200]
+    codes = [cell for cell in first if re.fullmatch(r"\d{10,}(?:\.0)?|0\d{5,}|\d{1,3}(?:[.,\s]\d{3}){3,}", cell)]
+    return len(codes) >= max(0.8 * len(first), 2 * len({*codes})) and not words.is_value(table.names[column])
 
 
 def find_unnamed_ids(table: Table, timing: Timing, free: list[int], numeric: set[int]) -> int | None:

@@ -1,6 +1,7 @@
 """What the distinct cells of a table's key columns say: whose rows they are, where, and in which unit."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -53,6 +54,7 @@ def read_keys(
         [""] * len(rows.keys) if column is None else list(map(clean, by_column[column]))
         for column in (layout.meter, layout.channel, layout.unit, layout.site, *layout.place)
     )
+    stated = [unicodedata.normalize("NFKC", unit) for unit in stated]
     if table.separator:  # The apostrophe keeps a spreadsheet from rounding a long number.
         ids = [name[1:] if re.fullmatch(r"'\d{8,}", name) and name not in context.meters else name for name in ids]
     is_real = np.asarray(_has_times(rows, timed).reshape(len(ids), -1).any(axis=1))
@@ -122,15 +124,12 @@ def _listed_places(above: list[list[str]], sites: set[str]) -> dict[str, tuple[f
         ]
         if all(axes):
             listed = (row for row in above[number + 1 :] if row[0] in sites and len(row) == len(headings))
-            return {row[0]: _coordinates(row[axes[0][0]], row[axes[1][0]]) for row in listed}
+            return {row[0]: _coordinates(row[axes[0][0]], row[axes[1][0]]) for row in listed if row[axes[0][0]]}
     return {}
 
 
 def _coordinates(latitude: str, longitude: str) -> tuple[float, float]:
-    try:
-        north, east = (float(text.replace(",", ".").replace("−", "-")) for text in (latitude, longitude))
-    except ValueError:
-        north = east = np.nan
+    north, east = (cells.number(text.replace(",", "."), ".") for text in (latitude, longitude))
     if not (-90 <= north <= 90 and -180 <= east <= 360):
         raise InputError(
             f"{latitude}, {longitude} is not a latitude and a longitude in degrees. Correct it, or leave those columns "

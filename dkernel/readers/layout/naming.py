@@ -52,8 +52,9 @@ def name_series(
     """Name the series of the real keys and the kept columns."""
     columns = [layout.columns[position] for position in verdict.kept]
     headings = [""] if layout.timing.slots else [table.names[column] for column in columns]
-    if verdict.is_summed and len(columns) > 1:
-        table.notes.append(f"added up {table.titles(columns)} as one meter (--no-sum-columns keeps them apart)")
+    if verdict.is_summed and len(layout.columns) > 1:
+        doubt = "" if options.sum_columns or all(map(words.is_value, headings)) else WARNING
+        table.notes.append(f"{doubt}added up {table.titles(columns)} as one meter (--no-sum-columns keeps them apart)")
         headings = ["load"]
     elif len(headings) > 1:
         headings = [heading or f"column {column + 1}" for heading, column in zip(headings, columns, strict=True)]

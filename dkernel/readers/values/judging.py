@@ -59,7 +59,9 @@ class Judge:
         self._names = [table.names[column] for column in layout.columns]
         self._is_meter = [layout.meter is None and name in context.meters for name in self._names]
         self._filled = rows.filled.reshape(-1, len(self._names))
-        self._keys = np.flatnonzero(self._filled.any(axis=1) & is_real)[: max(_SAMPLE_SERIES // len(self._names), 1)]
+        keys = np.flatnonzero(self._filled.any(axis=1) & is_real)
+        self._keys = keys[: max(_SAMPLE_SERIES // len(self._names), 1)]
+        self._has_all = len(self._keys) == len(keys)
         self._seconds, self._sample = self._take_sample(rows, instants)
 
     def verdict(self, kept: list[int]) -> Verdict:
@@ -72,7 +74,7 @@ class Judge:
         if not self._options.value_column and len(kept) > 1 and kept[-1] < _SAMPLE_COLUMNS:
             kept = self._without_repeats(kept, np.asarray(sampled.any(axis=0)))
             kept = self._without_total(kept)
-        if self._options.sum_columns is None and 1 < len(kept) <= NARROW and kept[-1] < _SAMPLE_COLUMNS:
+        if self._options.sum_columns is None and len(kept) <= NARROW and kept[-1] < _SAMPLE_COLUMNS:
             is_summed = self._are_parts(kept)
         if self._layout.needs_one and len(kept) > 1 and not is_summed:
             raise InputError(
@@ -121,7 +123,8 @@ class Judge:
         of_all = found[0, kept][~np.isnan(found[0, kept])]
         for i in kept:
             peers = of_all if is_wide else found[~np.isnan(found[:, i]), i]
-            found[np.isnan(found[:, i]), i] = peers.mean() > 0.5 if len(peers) else self._is_said_to_be_register(i)
+            follows = np.isnan(found[:, i]) | (not self._has_all)  # Or a meter's fate would depend on its row.
+            found[follows, i] = peers.mean() > 0.5 if len(peers) else self._is_said_to_be_register(i)
         return found == 1
 
     def _is_said_to_be_register(self, position: int) -> bool:
@@ -188,12 +191,19 @@ class Judge:
         return others
 
     def _are_parts(self, kept: list[int]) -> bool:
-        """Whether the columns are one meter's phases, or its tariffs, which take turns by the clock."""
+        """Whether the columns are one meter's phases or tariffs."""
         names = [self._names[i] for i in kept]
         if any(self._is_meter[i] for i in kept) or any(words.meter_rank(n, holds_text=True) is not None for n in names):
             return False
-        if {*names} <= {*self._learnt.summed} or self._are_phases(kept):
+        if {*names} <= {*self._learnt.summed}:
             return True
+        if len(kept) > 1 and (self._are_phases(kept) or self._take_turns(kept)):
+            self._learnt.summed = names
+            return True
+        return False
+
+    def _take_turns(self, kept: list[int]) -> bool:
+        names = [self._names[i] for i in kept]
         active = np.nan_to_num([self._column(i) for i in kept]) != 0
         count = active.sum(axis=0)
         if count.any() and np.mean(count[count > 0] > 1) > 0.15:
@@ -202,15 +212,12 @@ class Judge:
         switches = self._seconds[alone[1:][np.diff(active[:, alone].argmax(axis=0)) != 0] % len(self._seconds)] % DAY
         commonest = np.sort(np.unique(switches, return_counts=True)[1])[-4 * len(kept) :]
         by_clock = len(switches) >= 2 and commonest.sum() >= 0.9 * len(switches) and np.mean(count > 0) > 0.5
-        are_alike = len({re.sub(r"\d", "", name) for name in names}) == 1 or all(
-            words.mentions(n, words.TIME_OF_USE) for n in names
-        )
-        is_kin = bool(set.intersection(*({*words.tokens(name)} for name in names))) or max(map(len, names)) <= 3
-        if found := (by_clock and (are_alike or is_kin)) or (
-            are_alike and all(map(words.is_value, names)) and len(alone) > 3
-        ):
-            self._learnt.summed = names
-        return bool(found)
+        are_numbered = len({re.sub(r"\d", "", name) for name in names}) == 1
+        are_alike = are_numbered or all(words.mentions(name, words.TIME_OF_USE) for name in names)
+        if are_alike and all(map(words.is_value, names)):  # One of them may rest for all of a short file.
+            return len(alone) > 3
+        share_a_word = bool(set.intersection(*({*words.tokens(name)} for name in names)))
+        return bool(by_clock and (are_alike or share_a_word or max(map(len, names)) <= 3))
 
     def _are_phases(self, positions: list[int]) -> bool:
         names = [self._names[i] for i in positions]
