@@ -25,7 +25,9 @@ def frame_table(source: Source) -> ColumnarTable:
     """The frame in `source`. A Dask frame is computed one partition at a time."""
     frame = source.data
     if library(frame) == "dask":
-        return ColumnarTable(source, partial(_partitions, frame))
+        table = ColumnarTable(source, partial(_partitions, frame))
+        table.is_columnar = False  # Or each partition would be computed again for each strip of columns.
+        return table
     return ColumnarTable(source, partial(_batches, _as_arrow(frame)))
 
 

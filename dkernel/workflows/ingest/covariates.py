@@ -58,8 +58,8 @@ def add_covariates(writer: Writer, readings: Readings, options: ReadOptions, arr
                     writer.add_covariate(name, seconds[own], row[own], step, options.fill, site=site, issued=when)
             issues.update(np.unique(issued[~is_observed]).tolist())
             first_rows.add(name, seconds, row, site=site, issued=issued)
-            if name not in checked and step <= 3 * HOUR:
-                checked.add(name)
+            if (variable := name.rpartition(":")[2]) not in checked and step <= 3 * HOUR:
+                checked.add(variable)
                 place = readings.places.get(site or "")
                 readings.notes += _odd_peak(name, seconds + step / 2 * readings.ends, row, zone, place and place[1])
     if places := {site: place for site, place in readings.places.items() if site}:
