@@ -34,22 +34,19 @@ def covariate_gains(rows: Rows, trusted: Collection[str] = ()) -> dict[str, floa
     such as neighbouring weather stations, divide their gain. Those in `trusted` are never left out.
     """
     names = covariate_names(rows)
-    probe = _Probe(rows.only(slice(None, None, -(-len(rows.y) // _MOST_ROWS) | 1)), names)
+    rows = rows.only(slice(None, None, -(-len(rows.y) // _MOST_ROWS) | 1))
+    probe = _Probe(rows, names)
+    alone = probe.gains([], names)
     gains = dict.fromkeys(names, 0.0)
-    chosen: list[str] = []
-    left = names
-    while left and len(chosen) < _MOST_ADDED:
-        found = {name: gain for name in left if (gain := probe.gain(chosen, name, is_only=len(names) == 1))}
-        if not found:
-            break
-        if not chosen:
-            gains |= {name: gain / sum(probe.likeness[name, other] for other in found) for name, gain in found.items()}
-        best = max(found, key=found.__getitem__)
-        if chosen:
+    gains |= {name: gain / max(sum(probe.likeness[name, other] for other in alone), 1) for name, gain in alone.items()}
+    if alone and len(names) > 1:
+        chosen = [max(alone, key=alone.__getitem__)]
+        probe, left = _Probe(rows, names, chosen[0]), [name for name in names if name not in chosen]
+        while len(chosen) < _MOST_ADDED and (found := probe.gains(chosen, left)):
+            best = max(found, key=found.__getitem__)
             gains[best] = max(gains[best], found[best])
-        # The second round gives another chance to those that say nothing alone.
-        left = [name for name in (found if chosen else names) if name != best]
-        chosen.append(best)
+            chosen.append(best)
+            left = [name for name in found if name != best]
     return gains | {name: max(gains[name], _LEAST_GAIN) for name in trusted}
 
 
@@ -66,12 +63,15 @@ def without_unused(rows: Rows, weights: Mapping[str, float]) -> Rows:
 
 
 class _Probe:
-    """The linear model, from one Gram matrix for each block of consecutive rows."""
+    """The linear model, from one Gram matrix for each block of consecutive rows.
 
-    def __init__(self, rows: Rows, names: list[str]) -> None:
+    With a `leader`, every effect may vary with that covariate's level, as humidity's does with the temperature.
+    """
+
+    def __init__(self, rows: Rows, names: list[str], leader: str | None = None) -> None:
         column = dict(zip(rows.names, rows.X.T, strict=True))
         groups = [[np.ones(len(rows.y)), *(column[name] for name in (*_LAGS, *_LATEST))]]
-        groups += [_covariate_columns(column, name) for name in names]
+        groups += [_covariate_columns(column, name, leader) for name in names]
         edges = np.cumsum([0, *map(len, groups)])
         self._lags, *own = (np.arange(start, stop) for start, stop in pairwise(edges))
         self._columns = dict(zip(names, own, strict=True))
@@ -83,11 +83,15 @@ class _Probe:
         grams /= np.outer(norms, norms)
         self._earlier, self._held_out = grams.cumsum(axis=0)[_FIRST_HELD_OUT - 1 : -1], grams[_FIRST_HELD_OUT:]
         self._errors: dict[tuple[str, ...], np.ndarray] = {}
-        correlation = grams.sum(axis=0)
+        correlation = total / np.outer(norms, norms)
         first = {name: columns[0] for name, columns in self._columns.items()}
         self.likeness = {(a, b): float(correlation[first[a], first[b]] ** 2) for a in names for b in names}
 
-    def gain(self, chosen: list[str], name: str, *, is_only: bool) -> float:
+    def gains(self, chosen: list[str], candidates: list[str]) -> dict[str, float]:
+        """The gain of each of `candidates` that adds something to the `chosen` covariates."""
+        return {name: gain for name in candidates if (gain := self._gain(chosen, name))}
+
+    def _gain(self, chosen: list[str], name: str) -> float:
         """The fall in the MSE from adding `name`, as a share of that with no covariate; 0 if it may be chance.
 
         A job's only covariate has no rivals to dilute, so it need only help in most of the weeks.
@@ -96,7 +100,7 @@ class _Probe:
         # Relative to the larger of the two, so that no one wild block decides.
         falls = (before - after) / (np.maximum(before, after) + 1e-30)
         gain = float(falls.mean() * before.sum() / (self._error().sum() + 1e-30))
-        if is_only:
+        if len(self._columns) == 1:
             return max(gain, _LEAST_GAIN) if max(falls.mean(), np.median(falls)) > 0 else 0.0
         is_clear = falls.mean() > max(_STANDARD_ERRORS * falls.std(ddof=1) / np.sqrt(len(falls)), _LEAST_GAIN)
         return gain if is_clear else 0.0
@@ -112,7 +116,7 @@ class _Probe:
         return self._errors[names]
 
 
-def _covariate_columns(column: Mapping[str, np.ndarray], name: str) -> list[np.ndarray]:
+def _covariate_columns(column: Mapping[str, np.ndarray], name: str, leader: str | None) -> list[np.ndarray]:
     """Changes in the covariate and in its square, since load may rise with both heat and cold."""
     now, hours, day, change, past = (
         column[f"{name}:{key}"] for key in ("now_anomaly", "hours_anomaly", "day_anomaly", "change", "past_day")
@@ -120,4 +124,5 @@ def _covariate_columns(column: Mapping[str, np.ndarray], name: str) -> list[np.n
     level, usual = column[f"{name}:hours"], column[f"{name}:day"] - day
     squares = [hours * (level - hours / 2), change * (level - change / 2), past * (usual + past / 2)]
     by_hour = [values * column[wave] for values in (now, squares[0]) for wave in ("day_sin", "day_cos")]
-    return [hours, now, day, change, past, *squares, *by_hour]
+    joint = [values * column[f"{leader}:day"] for values in (hours, now, change)] if leader else []
+    return [hours, now, day, change, past, *squares, *by_hour, *joint]

@@ -22,7 +22,6 @@ from dkernel.solvers.additive import AdditiveModel, Term, TermInputs, additive_g
 from dkernel.solvers.nystroem import squared_errors
 
 CS = (5.0, 50.0)
-FEWEST_DAYS = 28
 
 # Each term's amplitude, in standard deviations of the load, and its landmarks at full size.
 _TERMS = {
@@ -66,7 +65,7 @@ class StructuralFit:
         covariates: Mapping[str, tuple[float, float]],
         size: float,
         rng: Rng,
-        Cs: Sequence[float] = CS,
+        Cs: Sequence[float],
     ) -> Self:
         """Fit on the rows `index` of a training plan. `size` scales the landmarks and the rows; 1 is full."""
         clock, positions = plan.clock, plan.target[index]

@@ -1,0 +1,149 @@
+"""The lagged model: a global model of the fleet, plus a model of each meter's residuals.
+
+Both are Fixed-Size LS-SVRs. The global model learns what meters have in common from far more rows than any one of
+them has. Cross-validation regularises each residual model: for a noisy household it all but vanishes, and for a
+building it does most of the work. A noisy series is also blended with an hourly linear model, whose errors differ
+enough to lower the error a little.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dkernel.forecasting.kinds.auto import update
+from dkernel.forecasting.kinds.auto.covariates import without_unused
+from dkernel.forecasting.kinds.auto.hourly import fit_hourly, predict_hourly
+from dkernel.forecasting.kinds.auto.search import (
+    SOME_LANDMARKS,
+    Trial,
+    basis_on,
+    best_of,
+    meter_basis,
+    scaled_kernel,
+    search,
+    search_table,
+)
+from dkernel.forecasting.kinds.base import Fit, Rng, State, TooFewReadings
+from dkernel.forecasting.kinds.direct import DirectModel, Rows, Scaling, input_bounds, pack, unpack
+from dkernel.forecasting.plan import Plan
+from dkernel.solvers.nystroem import squared_errors
+
+# The largest model's landmarks, and the fall in validation MSE that smaller ones must reach for it to be tried.
+# A series that stands alone has to learn by itself what a global model would have taught it.
+_LARGEST_IN_A_FLEET, _LARGEST_ALONE = (448, 0.5), (1024, 0.25)
+
+# The hourly model's share, where its squared error on the training rows is within this ratio of the kernel models'.
+_HOURLY_SHARE, _HOURLY_RATIO = 0.3, 1.15
+
+_POOLED_LANDMARKS = 512
+_POOLED_LENGTHSCALE = 1.3
+# The fleet's rows share their days' weather, so they hold less evidence than their count suggests.
+_POOLED_CAUTION = 0.3
+
+
+@dataclass(frozen=True)
+class Series:
+    """A load with its training plan, its rows, and the `covariate_weights` that it is fitted with."""
+
+    load: np.ndarray
+    plan: Plan
+    scaling: Scaling
+    rows: Rows
+    weights: dict[str, float]
+
+
+def fit_pooled(rows: Rows, weights: dict[str, float], rng: Rng) -> State:
+    """The global model of several meters' rows. `weights` are the covariates'."""
+    rows = without_unused(rows, weights)
+    basis = basis_on(scaled_kernel(rows, weights, _POOLED_LENGTHSCALE), _draw(rows, _POOLED_LANDMARKS, rng))
+    trial = Trial.run(basis, rows)
+    model = basis.expansion(basis.solve(trial.gram, [trial.best_C * _POOLED_CAUTION])[:, 0])
+    return {"model": pack(model), "bounds": input_bounds(rows.X)}
+
+
+def fit_lagged(series: Series, rng: Rng, shared: State | None, tuned: State | None, *, hold_out: bool) -> Fit:
+    """One series' model. A search gives `Fit.held_out` too, if asked to `hold_out`."""
+    load, plan, scaling, weights = series.load, series.plan, series.scaling, series.weights
+    rows = without_unused(series.rows, weights)
+    hourly, hourly_error = fit_hourly(rows, plan)
+    rows = replace(rows, y=rows.y - _pooled(shared, series.rows.X))
+    most, worth = _LARGEST_IN_A_FLEET if shared else _LARGEST_ALONE
+    landmarks = _draw(rows, most, rng)
+    held_out, table = None, dict[str, list[Any]]()
+    if tuned:
+        basis = meter_basis(rows, weights, landmarks[: tuned["n_landmarks"]], tuned["lengthscale"])
+        gram = basis.gram(rows.X, rows.y, rows.weights)
+    else:
+        trials = search(rows, weights, landmarks, worth)
+        count, lengthscale = best_of(trials)
+        best, table = trials[count, lengthscale], search_table(trials, scaling.std)
+        basis, gram = best.basis, best.gram
+        tuned = {"n_landmarks": count, "lengthscale": lengthscale, "C": best.best_C}
+        if hold_out:
+            held_out = np.full(len(plan), np.nan)
+            held_out[rows.index] = load[plan.target[rows.index]] - best.held_out_errors(rows) * scaling.std
+    solution = basis.solve(gram, [tuned["C"]])
+    model = pack(basis.expansion(solution[:, 0]))
+    state = {"scaling": vars(scaling), "bounds": input_bounds(rows.X), "model": model}
+    if hourly_error < _HOURLY_RATIO * squared_errors(gram, solution)[0]:
+        state["periodic"] = {"share": _HOURLY_SHARE, "coefficients": hourly}
+    # The few large models would need megabytes for this, so they pass over their window instead.
+    if len(basis.landmarks) <= SOME_LANDMARKS:
+        state |= {"seen": update.record_seen(load, plan), "curvature": update.curvature_of(basis, gram)}
+        state["mean_weight"] = rows.mean_weight
+    return Fit(state, tuned, table, held_out)
+
+
+def update_lagged(previous: Fit, load: np.ndarray, plan: Plan, shared: State | None, memory_days: int) -> State | None:
+    """The state with the new days added, or None if the model has to be fitted again."""
+    state, model = previous.state, unpack(previous.state["model"])
+    if "seen" not in state or not update.can_update(state["seen"], load, plan):
+        return None
+    basis, since = basis_on(model.kernel, model.centres), state["seen"]["stop"] - plan.clock.first
+    if not update.is_same_basis(basis, state["curvature"]):
+        return None
+    state = state | {"seen": update.record_seen(load, plan, state["seen"])}
+    if np.isnan(load[since:]).all():
+        return state
+    new = plan.derived(update.new_rows, since, memory_days)
+    try:
+        rows = Rows.of(load[-len(new.clock) :], new, Scaling(**state["scaling"]), fewest_days=0)
+    except TooFewReadings:  # Their covariates are missing, or they follow a long gap.
+        return None
+    X = without_unused(rows, previous.tuned.get("covariates", {})).X
+    errors = rows.y - model(X) - _pooled(shared, rows.X)
+    gram = basis.gram(X, errors, rows.weights * rows.mean_weight / state["mean_weight"])
+    model, curvature = update.stepped(model, basis, state["curvature"], gram, previous.tuned["C"])
+    (low, high), (new_low, new_high) = state["bounds"], input_bounds(X)
+    bounds = np.stack([np.fmin(low, new_low), np.fmax(high, new_high)])
+    return state | {"model": pack(model), "curvature": curvature, "bounds": bounds}
+
+
+def predict_lagged(state: State, load: np.ndarray, plan: Plan, shared: State | None) -> np.ndarray:
+    """A forecast for each row of `plan`."""
+    scaling, model = Scaling(**state["scaling"]), own_model(state)
+    features = scaling.features(load, plan)
+    X = features.X.clip(*model.bounds)
+    departure = model.expansion(X) + _pooled(shared, features.X)
+    if model.hourly is not None:
+        departure += model.share * (predict_hourly(model.hourly, X, plan) - departure)
+    return scaling.restore(departure, features)
+
+
+def own_model(state: State) -> DirectModel:
+    """The series' own kernel model and hourly model."""
+    hourly = (state["periodic"]["share"], state["periodic"]["coefficients"]) if "periodic" in state else ()
+    return DirectModel(unpack(state["model"]), state["bounds"], state["scaling"]["std"], *hourly)
+
+
+def _draw(rows: Rows, count: int, rng: Rng) -> np.ndarray:
+    return rows.X[rng.choice(len(rows.y), min(count, len(rows.y)), replace=False)]
+
+
+def _pooled(shared: State | None, X: np.ndarray) -> np.ndarray | float:
+    if not shared:
+        return 0.0
+    if "prepared" not in shared:  # Set up once, for all the meters of the task that has read this state.
+        shared["prepared"] = unpack(shared["model"]).prepared()
+    return shared["prepared"](X.clip(*shared["bounds"]))

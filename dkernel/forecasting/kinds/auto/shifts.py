@@ -1,0 +1,47 @@
+"""Following a sudden, lasting change at some slots of the day, such as a new electric car.
+
+The lagged model has learnt that an odd week is mostly followed by a usual one, so it takes weeks to believe such a
+change. Where most of the last few days lie far outside all that the slot did before, their mean takes over.
+This is for noisy series only: a smooth one's model trusts its recent readings anyway.
+"""
+
+import numpy as np
+
+from dkernel.forecasting.plan import Plan
+
+_RECENT_DAYS = 7
+_EARLIER_DAYS = (14, 42)  # The week between is skipped, so that a change still stands out in its third week.
+_FEWEST_EARLIER = 10
+_DEVIATIONS = 6.0
+_ODD_DAYS, _TRUST = (2, 5), (0.0, 0.95)
+
+
+def follow_shifts(forecast: np.ndarray, load: np.ndarray, plan: Plan) -> np.ndarray:
+    """`forecast`, moved to the recent level in the rows of `plan` whose slot has shifted further than it expects."""
+    unknown_from, cells = plan.derived(_cells)
+    near, far = _EARLIER_DAYS
+    days = np.vstack([np.full((far, plan.clock.grid.slots), np.nan), plan.clock.by_day(load)])
+    known = ~np.isnan(days)
+    values = np.where(known, days, 0)
+    totals = np.pad(np.cumsum([known, values, values**2], axis=1), ((0, 0), (1, 0), (0, 0)))
+    count, total, squares = totals[:, unknown_from + far - near] - totals[:, unknown_from]
+    count = np.where(count >= _FEWEST_EARLIER, count, np.nan)
+    mean = total / count
+    deviation = np.sqrt(np.maximum(squares / count - mean**2, 0))
+
+    recent = days[unknown_from + np.arange(far - _RECENT_DAYS, far)[:, None]]
+    for sign in (1, -1):
+        is_odd = sign * (recent - mean) > _DEVIATIONS * deviation + 1e-6 * abs(mean)
+        since = np.logical_or.accumulate(is_odd) & ~np.isnan(recent)
+        level = (recent.sum(axis=0, where=since) / np.maximum(since.sum(axis=0), 1)).ravel()[cells]
+        trust = (np.interp(is_odd.sum(axis=0), _ODD_DAYS, _TRUST) * is_odd[-2:].any(axis=0)).ravel()[cells]
+        forecast = forecast + trust * sign * np.maximum(sign * (level - forecast), 0)
+    return forecast
+
+
+def _cells(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    """The first days on which a row's slot is unknown at its cutoff, and each row's cell in a table of them by slot."""
+    clock = plan.clock
+    slot = clock.slot[plan.target]
+    days, index = np.unique(clock.day[plan.cutoff] + (slot < clock.slot[plan.cutoff]), return_inverse=True)
+    return days, index * clock.grid.slots + slot
