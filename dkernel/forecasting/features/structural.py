@@ -12,34 +12,39 @@ from dkernel.forecasting.features.calendar import daily_harmonics, day_columns
 from dkernel.forecasting.features.series import smoothed, trailing_maximum, trailing_mean
 from dkernel.forecasting.plan import Plan
 from dkernel.solvers.additive import TermInputs
-from dkernel.timegrid import HOUR
+from dkernel.timegrid import HOUR, YEAR_DAYS
 
 # For each term, the inverse lengthscale of each group of calendar columns that it sees.
 _TERMS = {
     "week": {"day": 1.2, "half_day": 0.7, "off": 1.0, "weekend": 0.5, "holiday": 0.7},
     "season": {"day": 1.4, "half_day": 1.0, "off": 0.1, "year": 0.7},
     "special": {"day": 0.5, "half_day": 0.25, "year": 8.0, "occasion": 0.8},
+    "trend": {"day": 0.18},
     "weather": {"day": 0.5, "half_day": 0.15, "off": 0.17},
     "weather_by_season": {"day": 0.5, "half_day": 0.15, "off": 0.17, "year": 0.1},
 }
-_FAST, _SLOW, _EXTREME = 0.22, 0.1, 0.07  # per standard deviation of a covariate
+_HISTORY = np.array([0.22, 0.22, 0.22, 0.1, 0.1, 0.07, 0.07])  # of `_covariate_history`, per standard deviation
+_SLOPES = np.array([0.4, 0.2])  # of the differences between its first three columns
+_TREND = 0.1  # per year
 _NEXT_TO_HOLIDAY = 0.6
 
 
-def term_inputs(plan: Plan, term: str, covariates: Mapping[str, tuple[float, float]]) -> TermInputs:
+def term_inputs(plan: Plan, term: str, covariates: Mapping[str, tuple[float, float]], stop: int) -> TermInputs:
     """A term's inputs at every position of the plan's clock. NaN where one of its covariates is unknown.
 
-    `covariates` has the mean of each, and the change in it that counts as one standard deviation.
+    `covariates` has the mean of each, and the change in it that counts as one standard deviation. The trend is not
+    extrapolated beyond the tick `stop`.
     """
-    calendar = plan.derived(_calendar_inputs, term)
-    if not term.startswith("weather"):
-        return calendar
-    columns = [
-        (plan.derived(_covariate_history, name) - mean)
-        * (np.array([*[_FAST] * 3, *[_SLOW] * 2, *[_EXTREME] * 2]) / unit)
-        for name, (mean, unit) in covariates.items()
-    ]
-    return TermInputs(np.hstack([calendar.X, *columns], dtype=np.float32), calendar.gate)
+    clock, calendar = plan.clock, plan.derived(_calendar_inputs, term)
+    columns = []
+    if term == "trend":
+        years = np.minimum(clock.first + np.arange(len(clock)) - stop, 0) / clock.grid.slots / YEAR_DAYS
+        columns.append(_TREND * years[:, None])
+    if term.startswith("weather"):
+        for name, (mean, unit) in covariates.items():
+            history = (plan.derived(_covariate_history, name) - mean) / unit
+            columns += [_HISTORY * history, _SLOPES * np.diff(history[:, :3], axis=1)]
+    return TermInputs(np.hstack([calendar.X, *columns], dtype=np.float32), calendar.gate) if columns else calendar
 
 
 def covariate_levels(plan: Plan, name: str) -> np.ndarray:

@@ -45,7 +45,7 @@ class Auto(Kind):
     select_covariates : bool
         Weight the covariates by forward validation, and leave out those that do not help.
     follow_shifts : bool
-        Let a noisy series' forecast follow a sudden, lasting change within days.
+        Let the forecast follow a sudden, lasting change within days.
     """
 
     is_direct = True
@@ -106,7 +106,8 @@ class Auto(Kind):
     def predict(self, state: State, load: np.ndarray, plan: Plan, shared: State | None = None) -> np.ndarray:
         forecast = predict_lagged(state, load, plan, shared)
         if "structural" in state:
-            return blend(forecast, predict_structural(state["structural"], load, plan), state["shares"], plan)
+            structural = predict_structural(state["structural"], load, plan, shifts=self.follow_shifts)
+            return blend(forecast, structural, state["shares"], plan)
         return follow_shifts(forecast, load, plan) if state.get("follows_shifts") else forecast
 
     def reference(self, state: State, plan: Plan) -> Reference | None:

@@ -1,16 +1,17 @@
 """Following a sudden, lasting change at some slots of the day, such as a new electric car.
 
-The lagged model has learnt that an odd week is mostly followed by a usual one, so it takes weeks to believe such a
+A model has learnt that an odd week is mostly followed by a usual one, so it takes weeks to believe such a
 change. Where most of the last few days lie far outside all that the slot did before, their mean takes over.
-This is for noisy series only: a smooth one's model trusts its recent readings anyway.
+This is for a noisy load, or the structural model's residuals. A building's days differ too much by type for it.
 """
 
 import numpy as np
 
+from dkernel.forecasting.features.lookback import MEMORY_DAYS
 from dkernel.forecasting.plan import Plan
 
 _RECENT_DAYS = 7
-_EARLIER_DAYS = (14, 42)  # The week between is skipped, so that a change still stands out in its third week.
+_EARLIER_DAYS = (28, MEMORY_DAYS)  # The weeks between are skipped, so that a change stands out until the model has it.
 _FEWEST_EARLIER = 10
 _DEVIATIONS = 6.0
 _ODD_DAYS, _TRUST = (2, 5), (0.0, 0.95)

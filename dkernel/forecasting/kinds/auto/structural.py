@@ -1,6 +1,6 @@
 """The structural model: load as a function of calendar, season and covariates, with no lagged readings.
 
-It is a sum of four kernel terms. Weather is learnt from every past day with such weather, and a holiday from the
+It is a sum of up to five kernel terms. Weather is learnt from every past day with such weather, and a holiday from the
 same holiday in earlier years, however far back those lie. A linear model then forecasts its residuals.
 """
 
@@ -14,6 +14,7 @@ from dkernel.forecasting.features.lookback import MEMORY_DAYS
 from dkernel.forecasting.features.series import moments
 from dkernel.forecasting.features.structural import covariate_levels, term_inputs
 from dkernel.forecasting.kinds.auto.correction import fit_correction, predict_correction
+from dkernel.forecasting.kinds.auto.shifts import follow_shifts
 from dkernel.forecasting.kinds.base import Reference, Rng, State
 from dkernel.forecasting.kinds.direct import pack, unpack
 from dkernel.forecasting.plan import Plan
@@ -28,13 +29,15 @@ _TERMS = {
     "week": (0.3, 192),
     "season": (0.2, 192),
     "special": (0.2, 256),
+    "trend": (3.0, 24),
     "weather": (2.0, 320),
     "weather_by_season": (2.0, 320),
 }
 _KERNEL = RationalQuadratic(1.0, alpha=1.0)
+_FEWEST_LANDMARKS = 24
 _CANDIDATES = 3  # for each landmark
 _DAYS_FOR_SEASONS = 350
-_HALF_LIFE_DAYS = 365
+_HALF_LIFE_DAYS = 730
 _RARE = 0.002  # A covariate's range leaves out this share at each end, since one day teaches little.
 _FOLDS, _RUN_DAYS = 5, 28
 
@@ -79,7 +82,7 @@ class StructuralFit:
 
         n_days = len(np.unique(clock.day[positions]))
         names = _term_names(n_days >= _DAYS_FOR_SEASONS, bool(covariates), plan, thinned)
-        inputs = [term_inputs(plan, name, covariates) for name in names]
+        inputs = [term_inputs(plan, name, covariates, _stop(plan)) for name in names]
         terms = [
             _term(name, given, thinned, size, rng)
             if name.startswith("weather")
@@ -97,10 +100,11 @@ class StructuralFit:
         correction, departure = fit_correction(y - structural, structural, plan, index)
         held_out = np.full(len(plan), np.nan)
         held_out[index] = (structural[positions] + departure) * std + mean
-        model = additive_model(terms, np.mean(solutions, axis=0))
+        model = additive_model(terms, solve_additive(sum(grams[1:], grams[0]), C))
         state = {
             "terms": {name: pack(expansion) for name, expansion in zip(names, model.expansions, strict=True)},
             "intercept": model.intercept,
+            "stop": _stop(plan),
             "mean": mean,
             "std": std,
             "covariates": dict(covariates),
@@ -110,13 +114,15 @@ class StructuralFit:
         return cls(state, C, held_out)
 
 
-def predict_structural(state: State, load: np.ndarray, plan: Plan) -> np.ndarray:
-    """The structural load of each row of `plan`, plus the forecast of its residual."""
+def predict_structural(state: State, load: np.ndarray, plan: Plan, *, shifts: bool = False) -> np.ndarray:
+    """The structural load of each row of `plan`, plus the forecast of its residual, which may follow `shifts`."""
     needed = np.arange(max(plan.cutoff.min() - (MEMORY_DAYS + 2) * plan.clock.grid.slots, 0), plan.target.max() + 1)
     structural = np.full(len(load), np.nan)
     structural[needed] = _evaluate(state, plan, needed)
     residual = (load - state["mean"]) / state["std"] - structural
     departure = predict_correction(state["correction"], residual, structural, plan)
+    if shifts:
+        departure = follow_shifts(departure, residual, plan)
     return (structural[plan.target] + departure) * state["std"] + state["mean"]
 
 
@@ -131,7 +137,11 @@ def structural_reference(state: State, plan: Plan) -> Reference:
 
 def _evaluate(state: State, plan: Plan, positions: np.ndarray) -> np.ndarray:
     model = AdditiveModel([unpack(term) for term in state["terms"].values()], state["intercept"])
-    return model([term_inputs(plan, name, state["covariates"]) for name in state["terms"]], positions)
+    return model([term_inputs(plan, name, state["covariates"], state["stop"]) for name in state["terms"]], positions)
+
+
+def _stop(plan: Plan) -> int:
+    return plan.clock.first + len(plan.clock)
 
 
 def _range(levels: np.ndarray) -> np.ndarray:
@@ -139,22 +149,30 @@ def _range(levels: np.ndarray) -> np.ndarray:
 
 
 def _term_names(has_seasons: bool, has_covariates: bool, plan: Plan, positions: np.ndarray) -> list[str]:
-    """With less than a year, a seasonal term would only extrapolate."""
+    """With less than a year, a seasonal term would only extrapolate, and a trend would be the season."""
     weather = "weather_by_season" if has_seasons else "weather"
-    has_special_days = term_inputs(plan, "special", {}).gate[positions].any()
-    wanted = {"week": True, "season": has_seasons, "special": has_special_days, weather: has_covariates}
+    has_special_days = term_inputs(plan, "special", {}, _stop(plan)).gate[positions].any()
+    wanted = {
+        "week": True,
+        "season": has_seasons,
+        "trend": has_seasons,
+        "special": has_special_days,
+        weather: has_covariates,
+    }
     return [name for name, is_wanted in wanted.items() if is_wanted]
 
 
 def _term(name: str, inputs: TermInputs, positions: np.ndarray, size: float, rng: Rng) -> Term:
     amplitude, most = _TERMS[name]
-    count, active = round(most * size), positions[inputs.gate[positions] > 0]
+    count, active = max(round(most * size), _FEWEST_LANDMARKS), positions[inputs.gate[positions] > 0]
     return Term.build(_KERNEL, inputs.X[rng.permutation(active)[: _CANDIDATES * count]], count, amplitude)
 
 
 def _shared_term(plan: Plan, name: str, size: float) -> Term:
     """A term of the calendar alone, which is the same for every series."""
-    return _term(name, term_inputs(plan, name, {}), np.arange(len(plan.clock)), size, np.random.default_rng(0))
+    return _term(
+        name, term_inputs(plan, name, {}, _stop(plan)), np.arange(len(plan.clock)), size, np.random.default_rng(0)
+    )
 
 
 def _cross_validate(grams: list[np.ndarray], Cs: Sequence[float]) -> tuple[float, list[np.ndarray]]:
