@@ -116,6 +116,8 @@ def _show_forecast(result: "ForecastResult") -> None:
 
 
 def _show_backtest(result: "BacktestResult") -> None:
+    from dkernel.workflows.backtest.replay import describe_weather
+
     scores, origins = result.scores, result.origins
     meters, rows = scores[scores["level"] == "meter"], _summary(scores, [*_ERRORS, *_SKILLS])
     say(f"Backtest of {len(origins):,} origins, {cell(origins[0])} to {cell(origins[-1])}")
@@ -130,6 +132,8 @@ def _show_backtest(result: "BacktestResult") -> None:
         say(f"Up to {shares.max():.0%} of a group's forecast came from fallbacks, in {shares.idxmax()}.")
     if "pinball" in scores:
         _show_quantile_scores(scores)
+    if weather := describe_weather(result.issued, scores):
+        say(weather)
     say(f"Sources, by the meters that used each at some origin: {counts(result.sources)}.")
     say(f"Wrote {result.path}")
 

@@ -8,9 +8,9 @@ from typing import Any, Literal, Self, get_args
 import numpy as np
 import pandas as pd
 
+from dkernel.engine.covariates.notes import CovariateNotes
 from dkernel.engine.data_quality import MOST_NAMED, QUALITY_DAYS, Survey
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.scenarios import missing_covariates
 from dkernel.errors import listing
 from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.forecasting.screening.findings import Fault
@@ -82,24 +82,37 @@ def reading_alerts(fleet: Fleet, survey: Survey, since: int) -> list[Alert]:
     return [*_fault_alerts(fleet, survey, since), *_silence_alerts(fleet, survey, since), *_swap_alerts(fleet, survey)]
 
 
-def covariate_alerts(fleet: Fleet, since: int, origin: int, end: int) -> list[Alert]:
-    """The values rejected from the tick `since` on, and any that the forecast from `origin` to `end` lacks."""
+def covariate_alerts(fleet: Fleet, notes: CovariateNotes, since: int, end: int) -> list[Alert]:
+    """The values rejected at the ticks ``since:end``, the sites that are out or unknown, and what was imputed."""
     grid, alerts = fleet.grid, []
-    for name, findings in fleet.covariates.findings.items():
-        if found := [
-            found for found in findings if found.stop > grid.seconds(since) and found.start < grid.seconds(end)
-        ]:
+    for name in fleet.covariates.names:
+        own = (found for found in notes.rejected if found.name == name)
+        if found := sorted(f for f in own if f.stop > grid.seconds(since) and f.start < grid.seconds(end)):
             seen = {"spike": "implausible values", "unit jump": "values in another unit", "flat line": "stuck values"}
             when = pd.Timestamp(found[0].start, unit="s", tz=grid.timezone).isoformat()
+            sites = list(dict.fromkeys(filter(None, (f.site for f in found))))
             message = (
-                f"The covariate {name!r} has {seen[found[0].kind]}, from {found[0].value:g} at {when}. They were "
-                f"treated as missing. Ingest corrected values. {_ACCEPT}"
+                f"The covariate {name!r} has {seen[found[0].kind]}{f' for {listing(sites, 3)}' * bool(sites)}, from "
+                f"{found[0].value:g} at {when}. They were treated as missing. Ingest corrected values. {_ACCEPT}"
             )
             alerts.append(Alert("covariate_rejected", "warning", message, 1))
-    if problem := missing_covariates(fleet, [origin], end) or missing_covariates(fleet, [origin], end, screened=True):
+        if out := sorted(site for covariate, site in notes.out if covariate == name):
+            message = (
+                f"The covariate {name!r} lacks values for {listing(out, 3)} over the horizon. The most similar sites "
+                "covered for that. Check the feed."
+            )
+            alerts.append(Alert("site_out", "warning", message, len(out)))
+    if notes.gap:
         done = "It was filled in from recent days and the season, the intervals are wider, and sources end in :imputed."
-        alerts.append(Alert("covariate_missing", "critical", f"{problem} Then run again. {done}", 1))
-    return alerts
+        alerts.append(
+            Alert("covariate_missing", "critical", f"{notes.gap.message(fleet.store)} Then run again. {done}", 1)
+        )
+    unknown = fleet.statements.unknown_sites(fleet.store)
+    message = (
+        f"data.site_by names a site that the store does not have, such as {next(iter(unknown.values()), '')!r}. "
+        "Coordinates or the meter's history chose its sites instead. Mend the attribute, or ingest that site."
+    )
+    return alerts + Alert.about("unknown_site", "warning", unknown, message)
 
 
 def stray_alerts(fleet: Fleet) -> list[Alert]:

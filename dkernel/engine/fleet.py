@@ -8,12 +8,14 @@ from itertools import product
 
 import numpy as np
 
-from dkernel.engine.readings.covariates import Covariates
+from dkernel.engine.covariates.source import Covariates
+from dkernel.engine.covariates.statements import Statements
 from dkernel.engine.readings.end import ReadingsEnd, readings_end
 from dkernel.engine.readings.lives import Lives, group_signs
 from dkernel.engine.readings.screen import Screen
 from dkernel.errors import InputError, listing, suggest
 from dkernel.forecasting import features
+from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.forecasting.reconciliation import Groups
 from dkernel.forecasting.screening.findings import Rules
@@ -25,7 +27,7 @@ from dkernel.store.manifest import TILE_METERS
 from dkernel.store.reader import Store
 from dkernel.store.tiles import LoadSlice
 from dkernel.store.versions import Version
-from dkernel.timegrid import DAY, Grid, Span
+from dkernel.timegrid import DAY, HOUR, Grid, Span
 
 logger = logging.getLogger(__name__)
 
@@ -34,6 +36,7 @@ MOST_CELLS = 2**24
 
 _FEWEST_BATCHES, _MOST_BATCHES = 12, 2048
 _USUAL_BATCH = 64
+_EXCUSED_AHEAD = RECENT_DAYS + 1  # days, as far as a screen may read beyond the end of the fleet's readings
 
 
 @dataclass(frozen=True)
@@ -56,8 +59,9 @@ class Fleet:
         self.feature_version = feature_version or features.FEATURE_VERSION
         self.grid = self.store.grid
         self._screens: dict[tuple[int, tuple[int, ...]], Screen] = {}
-        for name in job.data.covariates:
-            self.store.covariate(name, 0, 0)
+        self.covariates = Covariates.of(self.store, job.data.covariates, job.data)
+        self.statements = Statements.of(job.data, self.store, self.covariates)
+        self.days_off = job.data.read_days_off()
         if job.forecast.horizon.seconds % self.grid.step:
             raise InputError(
                 f"forecast.horizon is {job.forecast.horizon}; make it a whole number of the store's "
@@ -92,7 +96,8 @@ class Fleet:
     @cached_property
     def content(self) -> str:
         """A digest of all that the store holds, whose arrays are named for their content, and of what counts of it."""
-        return digest(self.store.manifest.content(), self.job.data.model_dump(mode="json", include=CURATION_KEYS))
+        keys = self.job.data.model_dump(mode="json", include=CURATION_KEYS)
+        return digest(self.store.manifest.content(), keys, self.days_off)
 
     @cached_property
     def inputs(self) -> str:
@@ -119,18 +124,27 @@ class Fleet:
         return self.readings_end.tick
 
     @cached_property
-    def covariates(self) -> Covariates:
-        """The job's covariates, screened."""
-        return Covariates(self.store, self.job.data.covariates, self.job.data)
-
-    @cached_property
     def rules(self) -> Rules | None:
         """The rules of screening, or None if the job turns it off."""
-        excused = self.covariates.excused_days(self.job.data.holidays, self.store.first, self.end)
+        if not self.job.data.screen:
+            return None
         # A price needs a transform, is not summed, and is in no unit of energy or power.
         is_load = bool(self.groups.names) or is_energy(self.store.manifest.unit) is not None
         is_spiky = self.job.model.get("transform", "none") != "none" and not is_load
-        return Rules(excused, is_spiky=is_spiky) if self.job.data.screen else None
+        return Rules(frozenset(self.covariates.extreme_days() | self._holidays()), is_spiky=is_spiky)
+
+    def _holidays(self) -> set[int]:
+        """See `Rules.excused`: the days that are a holiday for any meter."""
+        grid, data, days = self.grid, self.job.data, set[int]()
+        regions = (
+            self.store.attributes[data.holidays_by].reindex(self.store.meters).dropna() if data.holidays_by else ()
+        )
+        for region in {data.holidays, *regions} if data.holidays or data.holidays_by or self.days_off.days else ():
+            clock = Clock.over(grid, self.store.first, self.end + _EXCUSED_AHEAD * grid.slots, region, self.days_off)
+            midnights = clock.dates[clock.holiday()].astype("datetime64[s]").astype(np.int64)
+            for seconds in (3 * HOUR, 21 * HOUR):
+                days.update((grid.at_wall(midnights + seconds) // grid.slots).tolist())
+        return days
 
     def screen(self, stop: int, cutoffs: Sequence[int] = ()) -> Screen:
         """The screen of the readings before the tick `stop`, which also knows how the feed looked at these cutoffs."""

@@ -4,6 +4,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
+from dkernel.engine.covariates.locations import Location
 from dkernel.engine.fleet import Fleet
 from dkernel.errors import InputError
 from dkernel.forecasting import features
@@ -20,6 +21,7 @@ from dkernel.store.versions import Version, Versions
 
 logger = logging.getLogger(__name__)
 
+_AS_TRAINED = ("covariates", "holidays", "bridge_days")
 _OTHER_STORE = "was trained on another store, or before meters were removed from this one or renamed"
 _EDITED = "was trained before something in the store was undone, removed or renamed"
 
@@ -45,7 +47,7 @@ def fleet_for(job: Job, version: Version, store: Store | None = None) -> Fleet:
     if version.record.feature_version > features.FEATURE_VERSION:
         raise InputError(f"Version {version.name} has the inputs of a later release. Upgrade dkernel, or train again.")
     trained = _trained_job(version)
-    used = job.with_keys("data", covariates=trained.data.covariates, holidays=trained.data.holidays)
+    used = job.with_keys("data", **{key: getattr(trained.data, key) for key in _AS_TRAINED})
     if (used.data, job.kind) != (job.data, trained.kind):
         logger.warning("The job has changed since version %s; `dkernel train` applies the change.", version.name)
     fleet = Fleet(used.model_copy(update={"model": trained.model}), store, version.record.feature_version)
@@ -72,6 +74,9 @@ def incompatibility(fleet: Fleet, version: Version) -> str | None:
         return _OTHER_STORE
     if _is_edited(fleet, version):
         return _EDITED
+    sited = {name for name in fleet.covariates.names if fleet.covariates.sites(name)}
+    if sited != {blend.covariate for blend in Location.of(version.record.location).blends}:
+        return "was trained with other settings or sites"
     if version.record.feature_version != fleet.feature_version:
         return f"has inputs of version {version.record.feature_version}, and this release's are {fleet.feature_version}"
     return None if settings(_trained_job(version)) == settings(fleet.job) else "was trained with other settings"

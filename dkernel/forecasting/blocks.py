@@ -19,7 +19,7 @@ class Block:
         The output's numeric columns: ``forecast``, the quantiles, and in a backtest ``actual``.
     source : ndarray of shape (n_series, n_rows)
         Indices into `SOURCES`.
-    is_imputed : ndarray of shape (n_rows,)
+    is_imputed : ndarray of shape (n_series, n_rows)
         Whether a row's origin lacked some of its covariates.
     scored : dict of ndarray of shape (n_series, n_rows)
         In a backtest: each of `BASELINES`, the share of the forecast that was a ``fallback``, and
@@ -47,6 +47,7 @@ class Block:
             names=[self.names[i] for i in series],
             columns={name: values[series] for name, values in self.columns.items()},
             source=self.source[series],
+            is_imputed=self.is_imputed[series],
             scored={name: values[series] for name, values in self.scored.items()},
             naive_error=self.naive_error[series],
             naive_rmse=self.naive_rmse[series],

@@ -2,13 +2,23 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import holidays
 import numpy as np
 
 from dkernel.errors import InputError, suggest
 from dkernel.timegrid import DAY, Grid
+
+
+class DaysOff(NamedTuple):
+    """A job's own holidays, as days since 1970, and whether a lone working day between two days off is one too."""
+
+    days: tuple[int, ...] = ()
+    bridges: bool = False
+
+
+_NONE = DaysOff()
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,7 @@ class Clock:
         The position of each slot of each day; the first if it repeats, and -1 if there is none.
     region : str or None
         Whose public holidays count.
+    days_off : DaysOff
     """
 
     grid: Grid
@@ -36,9 +47,10 @@ class Clock:
     dates: np.ndarray
     at: np.ndarray
     region: str | None
+    days_off: DaysOff
 
     @classmethod
-    def over(cls, grid: Grid, first: int, stop: int, region: str | None = None) -> Self:
+    def over(cls, grid: Grid, first: int, stop: int, region: str | None = None, days_off: DaysOff = _NONE) -> Self:
         """The clock of ticks ``first:stop``."""
         date, seconds = np.divmod(grid.wall(np.arange(first, stop)), DAY)
         day, slot = date - date.min(), seconds // grid.step
@@ -46,7 +58,11 @@ class Clock:
         at = np.full((len(dates), grid.slots), -1)
         cells, positions = np.unique(day * grid.slots + slot, return_index=True)
         at.flat[cells] = positions
-        return cls(grid, first, day, slot, dates, at, region)
+        return cls(grid, first, day, slot, dates, at, region, days_off)
+
+    def moved(self, first: int, stop: int) -> Self:
+        """The clock of other ticks, with the same holidays."""
+        return self.over(self.grid, first, stop, self.region, self.days_off)
 
     def __len__(self) -> int:
         return len(self.day)
@@ -56,17 +72,34 @@ class Clock:
         return (self.dates.astype(np.int64) + shift + 3) % 7
 
     def holiday(self, shift: int = 0) -> np.ndarray:
-        """For each day, whether the day `shift` days later is a public holiday."""
-        dates = self.dates + shift
-        if self.region is None:
-            return np.zeros(len(dates), bool)
-        years = range(dates[0].item().year, dates[-1].item().year + 1)
-        return np.isin(dates, np.array(list(holiday_calendar(self.region, years)), "datetime64[D]"))
+        """For each day, whether the day `shift` days later is a public holiday or one of the job's own."""
+        if not self.days_off.bridges:
+            return self._listed(shift)
+        before, own, after = (self._listed(shift + days) | self._weekend(shift + days) for days in (-1, 0, 1))
+        return self._listed(shift) | (before & ~own & after)
 
     def day_off(self, shift: int = 0) -> np.ndarray:
         """For each day, whether the day `shift` days later is a holiday or in the region's weekend."""
+        return self.holiday(shift) | self._weekend(shift)
+
+    @property
+    def has_holidays(self) -> bool:
+        """Whether any day can be a holiday."""
+        return bool(self.region or self.days_off.days)
+
+    def _listed(self, shift: int) -> np.ndarray:
+        dates = self.dates + shift
+        listed = (
+            np.isin(dates.astype(np.int64), self.days_off.days) if self.days_off.days else np.zeros(len(dates), bool)
+        )
+        if self.region is None:
+            return listed
+        years = range(dates[0].item().year, dates[-1].item().year + 1)
+        return listed | np.isin(dates, np.array(list(holiday_calendar(self.region, years)), "datetime64[D]"))
+
+    def _weekend(self, shift: int) -> np.ndarray:
         weekend = {5, 6} if self.region is None else holiday_calendar(self.region, range(0)).weekend
-        return self.holiday(shift) | np.isin(self.weekday(shift), list(weekend))
+        return np.isin(self.weekday(shift), list(weekend))
 
     @cached_property
     def profile_cells(self) -> np.ndarray:

@@ -51,6 +51,8 @@ class MeterModel:
         The fields of its `Transform` and its `Calibration`; empty if it has none.
     scatter : ndarray of shape (3,) or None
         See `profile_scatter`.
+    location : sequence
+        The sites and the holidays that it was fitted with, which the engine sets; empty for the job's own.
     """
 
     status: str = "new"
@@ -67,6 +69,7 @@ class MeterModel:
     transform: dict[str, Any] = field(default_factory=dict)
     calibration: dict[str, Any] = field(default_factory=dict)
     scatter: np.ndarray | None = None
+    location: Sequence[Any] = ()
 
 
 def unfit_reason(load: np.ndarray, plan: Plan) -> str | None:

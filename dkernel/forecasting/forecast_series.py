@@ -125,6 +125,12 @@ def forecast_series(
     return SeriesForecast(np.maximum(forecast, floor), source, floor, np.maximum(quantiles, floor), error)
 
 
+def model_forecast(kind: Kind, model: MeterModel, load: np.ndarray, plan: Plan, shared: dict[str, State]) -> np.ndarray:
+    """The model's own point forecasts, with no checks and no fallback, for a series that `forecast_series` served."""
+    with np.errstate(all="ignore"):
+        return _predict(kind, model, load, plan, shared, _NO_LEVELS, track=False)[0]
+
+
 def _predict(
     kind: Kind,
     model: MeterModel,

@@ -12,6 +12,9 @@ from dkernel.forecasting.features import FEATURE_VERSION
 from dkernel.timegrid import DAY, Span
 
 T = TypeVar("T")
+Build = TypeVar("Build", bound=Callable[..., Any])
+
+_LAYOUT_ONLY = set[Callable[..., Any]]()
 
 # One training day in this many has its origin at another hour, so that a model serves any origin.
 _OFF_HOUR_DAYS = 6
@@ -45,6 +48,7 @@ class Plan:
     quantiles: tuple[float, ...] = ()
     feature_version: int = FEATURE_VERSION
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _layout: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def forecasting(
@@ -99,6 +103,12 @@ class Plan:
         rows = self.training(self.clock, self.covariates, self.horizon, self.delay, usual_origin)
         return replace(self, origin=rows.origin, target=rows.target, quantiles=())
 
+    def with_covariates(self, covariates: Mapping[str, np.ndarray]) -> Self:
+        """The same rows with other covariates. The two plans share all that is `layout_only`."""
+        plan = replace(self, covariates=covariates)
+        vars(plan).update(_layout=self._layout, cutoff=self.cutoff)
+        return plan
+
     def only(self, rows: np.ndarray | slice) -> Self:
         """A plan of some of the rows."""
         return replace(self, origin=self.origin[rows], target=self.target[rows])
@@ -108,7 +118,7 @@ class Plan:
         clock, rows = self.clock, self.target < stop
         return replace(
             self,
-            clock=Clock.over(clock.grid, clock.first + start, clock.first + stop, clock.region),
+            clock=clock.moved(clock.first + start, clock.first + stop),
             covariates={name: values[start:stop] for name, values in self.covariates.items()},
             origin=self.origin[rows] - start,
             target=self.target[rows] - start,
@@ -116,9 +126,16 @@ class Plan:
 
     def derived(self, build: Callable[..., T], *args: Any) -> T:
         """``build(self, *args)``, worked out once for all the meters that share this plan."""
-        if (build, args) not in self._derived:
-            self._derived[build, args] = build(self, *args)
-        return self._derived[build, args]
+        known = self._layout if build in _LAYOUT_ONLY else self._derived
+        if (build, args) not in known:
+            known[build, args] = build(self, *args)
+        return known[build, args]
+
+
+def layout_only(build: Build) -> Build:
+    """Mark a function or a class for `Plan.derived` whose result owes nothing to the covariates, now or later."""
+    _LAYOUT_ONLY.add(build)
+    return build
 
 
 def _cutoffs(clock: Clock, origin: np.ndarray, delay: Span) -> np.ndarray:

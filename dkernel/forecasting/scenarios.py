@@ -1,7 +1,6 @@
 """Forecasts over weather scenarios, pooled into one distribution."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -22,7 +21,7 @@ def scenario_plans(plan: Plan, origin: int, paths: Mapping[str, np.ndarray]) -> 
         for name, path in zip(paths, scenario, strict=True):
             covariates[name] = np.full(len(plan.clock), np.nan)
             covariates[name][: origin + len(path)] = np.append(plan.covariates[name][:origin], path)
-        plans.append(replace(own, covariates=covariates))
+        plans.append(own.with_covariates(covariates))
     return plans
 
 

@@ -1,16 +1,28 @@
 """The table ``[data]``."""
 
-from typing import Any, Self
+from pathlib import Path
+from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PlainValidator, field_validator, model_validator
 
-from dkernel.forecasting.clock import holiday_calendar
+from dkernel.forecasting.clock import DaysOff, holiday_calendar
+from dkernel.job.days_off import day_or_range, days_of, read_days_off
 from dkernel.job.fields import Length, LengthOrNever, Moment, Names, Section
 from dkernel.job.parsing import build
 from dkernel.timegrid import DAY, Span
 
-CURATION_KEYS = {"screen", "retire_after", "ends", "successors", "exports", "exclude", "accept"}
-"""The keys that change which readings count. A night treats a change of them as it does corrected readings."""
+CURATION_KEYS = {
+    "screen",
+    "retire_after",
+    "ends",
+    "successors",
+    "exports",
+    "exclude",
+    "accept",
+    "days_off",
+    "days_off_file",
+}
+"""The keys that say which readings count, and which days are off. To a night, a change is like corrected readings."""
 
 
 class Period(Section):
@@ -32,7 +44,12 @@ class Data(Section):
     """``[data]``: what the models see."""
 
     covariates: Names = ()
+    site_by: str | dict[str, str] | None = None
     holidays: str | None = None
+    holidays_by: str | None = None
+    days_off: tuple[Annotated[str, PlainValidator(day_or_range)], ...] = ()
+    days_off_file: Path | None = None
+    bridge_days: bool = False
     group_by: Names = ()
     total: bool = False
     window: Length = Span(1096 * DAY, local=True)
@@ -44,6 +61,21 @@ class Data(Section):
     exports: Names = ()
     exclude: tuple[Period, ...] = ()
     accept: tuple[Period, ...] = ()
+
+    def read_days_off(self) -> DaysOff:
+        """The days of ``days_off`` and of its file."""
+        entries = [*self.days_off, *(read_days_off(self.days_off_file) if self.days_off_file else ())]
+        return DaysOff(tuple(sorted({day for entry in entries for day in days_of(entry)})), self.bridge_days)
+
+    @field_validator("site_by", mode="before")
+    @classmethod
+    def _name_or_table(cls, site_by: Any) -> Any:
+        names = site_by.values() if isinstance(site_by, dict) else [site_by or ""]
+        if not all(isinstance(name, str) for name in names):
+            raise ValueError(
+                f'must name a meter attribute, or one a covariate: {{ price = "tariff" }}; got {site_by!r}.'
+            )
+        return site_by or None
 
     @field_validator("exclude", "accept", mode="before")
     @classmethod

@@ -1,7 +1,7 @@
 """The tables ``[forecast]`` and ``[backtest]``."""
 
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
@@ -86,6 +86,7 @@ class Backtest(Section):
     start: Moment = None
     every: Length | None = None
     refit: LengthOrNever = None
+    weather: Literal["issued", "observed", "both"] = "issued"
     compare: tuple[Any, ...] = ()
 
     @field_validator("compare")

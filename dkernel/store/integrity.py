@@ -101,8 +101,8 @@ def version_damage(path: Path, ids: list[str] | None = None) -> Iterator[tuple[D
         except Damaged as error:
             yield error, f"models of version {path.name}" + f": {listing(series, 3)}" * bool(series), series
     for name in filter(None, shared):
-        if error := _failure(partial(read_bundle, path / name, verify=True)):
-            yield error, f"a global model of version {path.name}", ids or []
+        if failure := _failure(partial(read_bundle, path / name, verify=True)):
+            yield failure, f"a global model of version {path.name}", ids or []
 
 
 def check_version(path: Path) -> None:

@@ -57,9 +57,8 @@ class ArrayStore(Store):
         return [_ArraySlice(self.path, self.grid, part, periods, self.first, self._loads[part]) for part in parts]
 
     def without_loads(self) -> Store:
-        return ArrayStore(self.grid, self.first, {}, self._covariates)
+        return ArrayStore(self.grid, self.first, {}, self._covariates, self.attributes)
 
-    def observations(self, name: str, period: int) -> np.ndarray:
+    def history(self, name: str, site: str | None = None, span: tuple[int, int] | None = None) -> np.ndarray:
         values = self._covariates[name]
-        times = self.grid.seconds(self.first + np.arange(len(values)))
-        return np.stack([times, values])[:, (times // (TILE_DAYS * DAY) == period) & ~np.isnan(values)]
+        return np.stack([self.grid.seconds(self.first + np.arange(len(values))), values])[:, ~np.isnan(values)]

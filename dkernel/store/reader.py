@@ -1,19 +1,21 @@
 """Read access to a store of readings, covariates and meter attributes."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dkernel.errors import InputError, suggest
 from dkernel.store.arrays import decode_json, read_array
+from dkernel.store.covariates.cache import cached_array
 from dkernel.store.covariates.resampling import LONGEST_BRIDGE, onto_grid
-from dkernel.store.manifest import TILE_DAYS, TILE_METERS, Manifest, split_key
+from dkernel.store.manifest import TILE_DAYS, TILE_METERS, TILE_SITES, Covariate, Manifest, split_key
 from dkernel.store.tiles import LoadSlice
 from dkernel.timegrid import DAY, Grid
 
@@ -24,7 +26,6 @@ class Store:
     def __init__(self, path: str | PathLike[str], manifest: Manifest | None = None) -> None:
         self.path = Path(path).absolute()
         self.manifest = manifest or Manifest.read(self.path)
-        self._observations: dict[str, np.ndarray] = {}
 
     @property
     def grid(self) -> Grid:
@@ -63,6 +64,10 @@ class Store:
         table = decode_json(read_array(self.path / self.manifest.attributes)[0])
         return pd.DataFrame(table["columns"], index=pd.Index(table["meters"], dtype=object), dtype=object)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A task gets the names of the arrays, and reads what it needs."""
+        return {"path": self.path, "manifest": self.manifest} if type(self) is Store else vars(self)
+
     def slices(self, size: int) -> list[LoadSlice]:
         """All meters, in order, as slices of at most `size` that never cross a block of tiles."""
         tiles: dict[int, dict[int, str]] = defaultdict(dict)
@@ -77,42 +82,66 @@ class Store:
         return slices
 
     def without_loads(self) -> "Store":
-        """The grid and the covariates alone: small enough to send to a task."""
-        return Store(self.path, replace(self.manifest, meters=None, attributes=None, tiles={}, first=0, stop=0))
+        """The grid, the covariates and the name of the attributes' array: small enough to send to a task."""
+        return Store(self.path, replace(self.manifest, meters=None, tiles={}, layouts={}, first=0, stop=0))
 
     def ids(self, loads: LoadSlice) -> list[str]:
         """The ids of the meters in a slice."""
         return self.meters[loads.rows.start : loads.rows.stop]
 
-    def covariate(self, name: str, first: int, stop: int, without: Iterable[tuple[int, int]] = ()) -> np.ndarray:
-        """A covariate at ticks ``first:stop``, with NaN where it is unknown. `without` has spans of seconds to skip."""
+    def describe(self, name: str) -> Covariate:
+        """The manifest's entry for a covariate, which must exist."""
         if name not in self.manifest.covariates:
             raise InputError(
                 f"The store {self.path} has no covariate {name!r}. {suggest(name, self.manifest.covariates)} "
                 "Add covariates with `dkernel ingest FILE --store PATH --as covariates`."
             )
-        covariate, grid = self.manifest.covariates[name], self.grid
-        margin, length = 2 * max(LONGEST_BRIDGE, covariate.step), TILE_DAYS * DAY
-        periods = range((grid.seconds(first) - margin) // length, (grid.seconds(stop) + margin) // length + 1)
-        times, values = self.history(name, without, periods)
+        return self.manifest.covariates[name]
+
+    def covariate(self, name: str, first: int, stop: int, site: str | None = None) -> np.ndarray:
+        """A covariate's observations at ticks ``first:stop``, with NaN where there is none."""
+        return self.resampled(name, self.history(name, site, self.reach(name, first, stop)), first, stop)
+
+    def reach(self, name: str, first: int, stop: int) -> tuple[int, int]:
+        """The span of seconds whose values bear on the ticks ``first:stop``."""
+        margin = 2 * max(LONGEST_BRIDGE, self.describe(name).step)
+        return self.grid.seconds(first) - margin, self.grid.seconds(stop) + margin
+
+    def resampled(self, name: str, table: np.ndarray, first: int, stop: int) -> np.ndarray:
+        """Sorted times and values of a covariate, brought onto the ticks ``first:stop``."""
+        covariate, grid = self.describe(name), self.grid
+        times, values = table[:, slice(*np.searchsorted(table[0], self.reach(name, first, stop)))]
         starts = grid.seconds(np.arange(first, stop))
         return onto_grid(times, values, starts, step=grid.step, own_step=covariate.step, fill=covariate.fill)
 
-    def history(self, name: str, without: Iterable[tuple[int, int]] = (), periods: range | None = None) -> np.ndarray:
-        """The `observations` of some periods, by default all, that are not in the spans of seconds `without`."""
-        stored = sorted(map(int, self.manifest.covariates[name].tiles))
-        parts = (self.observations(name, period) for period in stored if periods is None or period in periods)
-        table = np.hstack([np.empty((2, 0)), *parts])
-        kept = np.ones(table.shape[1], bool)
-        for span in without:
-            kept[slice(*np.searchsorted(table[0], span))] = False
-        return table[:, kept]
+    def history(self, name: str, site: str | None = None, span: tuple[int, int] | None = None) -> np.ndarray:
+        """The sorted times, in seconds, and the values of the observations: shape (2, n).
 
-    def observations(self, name: str, period: int) -> np.ndarray:
-        """The sorted times, in seconds, and the values of a covariate in one period: shape (2, n)."""
-        tile = self.manifest.covariates[name].tiles.get(str(period))
-        if tile is None:
-            return np.empty((2, 0))
-        if tile not in self._observations:
-            self._observations[tile] = read_array(self.path / tile)[0]
-        return self._observations[tile]
+        With a `span` of seconds, only the tiles that it touches are read.
+        """
+        covariate = self.describe(name)
+        if site is None:
+            return np.hstack([np.empty((2, 0)), *self._tables(covariate.tiles, -1, span)])
+        return self._of_site(covariate, covariate.site_tiles, site, span, 2)
+
+    def issues(self, name: str, site: str | None = None, span: tuple[int, int] | None = None) -> np.ndarray:
+        """As `history`, for the forecasts: their issue times, times and values, sorted in that order."""
+        covariate = self.describe(name)
+        return self._of_site(covariate, covariate.issue_tiles, site, span, 3)
+
+    def _of_site(
+        self, covariate: Covariate, tiles: dict[str, str], site: str | None, span: tuple[int, int] | None, n_rows: int
+    ) -> np.ndarray:
+        parts = [np.empty((n_rows, 0))]
+        if site is None or site in covariate.sites:
+            number = -1 if site is None else covariate.sites.index(site)
+            for table in self._tables(tiles, number // TILE_SITES, span):
+                parts.append(table[1:, slice(*np.searchsorted(table[0], [number, number + 1]))])
+        return np.hstack(parts)
+
+    def _tables(self, tiles: dict[str, str], block: int, span: tuple[int, int] | None) -> Iterator[np.ndarray]:
+        prefixes, length = (f"{block}.", *("",) * (block < 0)), TILE_DAYS * DAY
+        periods = sorted((split_key(key), name) for key, name in tiles.items() if key.startswith(prefixes))
+        for (own, period), name in periods:
+            if own == block and (span is None or span[0] // length <= period <= span[1] // length):
+                yield cached_array(self.path / name)

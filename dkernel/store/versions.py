@@ -66,6 +66,7 @@ class Record:
     settings: dict[str, Any] | None = None
     screened: dict[str, int] = field(default_factory=dict)
     edited: str | None = None
+    location: list[Any] = field(default_factory=list)
     group_outcomes: dict[str, str] = field(default_factory=dict)
     group_failures: dict[str, str] = field(default_factory=dict)
 

@@ -21,10 +21,11 @@ from dkernel.engine.data_quality import Survey
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.forecast.driver import forecast_fleet
 from dkernel.engine.forecast.records import LAST_FORECAST, LOOK_BACKS, due_origin, forecast_path, is_closed
+from dkernel.engine.forecast.views import refuse_missing_covariates
 from dkernel.engine.model_io import fleet_for
 from dkernel.engine.runs import scratch
 from dkernel.engine.tables import copy_table, forecast_table, read_table, table_path, write_tables
-from dkernel.engine.window import forecast_window, refuse_missing_covariates
+from dkernel.engine.window import Window, forecast_window
 from dkernel.errors import InputError
 from dkernel.forecasting.blocks import Block
 from dkernel.forecasting.fallback import RECENT_DAYS
@@ -111,10 +112,13 @@ def forecast(
     is_look_back |= origin is not None and target is not None and forecast_path(fleet, tick).exists()
     if origin is None:
         fleet.warn_of_unused_readings(tick)
-    refuse_missing_covariates(fleet, forecast_window(fleet, [tick]))  # before any cluster starts
+    window = forecast_window(fleet, [tick], is_live=is_due)
+    refuse_missing_covariates(window)  # before any cluster starts
     since = min(tick, fleet.end) - RECENT_DAYS * fleet.grid.slots
     with running(client, cluster, workers, progress) as runner:
-        result = write_forecast(fleet, version, tick, runner, since, target, is_look_back=is_look_back)[0]
+        result = write_forecast(
+            fleet, version, window, runner, since, target, is_look_back=is_look_back, imputes=False
+        )[0]
     for alert in result.alerts:
         logger.warning("%s", alert["message"])
     return result
@@ -123,17 +127,20 @@ def forecast(
 def write_forecast(
     fleet: Fleet,
     version: Version,
-    tick: int,
+    window: Window,
     runner: Runner,
     since: int,
     target: Path | None = None,
     *,
     is_look_back: bool,
+    imputes: bool = True,
 ) -> tuple[ForecastResult, Survey]:
-    """Forecast from `tick` on a running cluster, with alerts on the readings from the tick `since` on.
+    """Forecast a window of one origin on a running cluster, with alerts on the readings from the tick `since` on.
 
     `fleet` comes from `fleet_for`. A look back is not issued, nor is a forecast by a version with hindsight.
+    Unless it `imputes`, a covariate that the store lacks is refused.
     """
+    tick = window.origins[0]
     grid, has_hindsight = fleet.grid, fleet.cutoff(tick) < version.record.stop
     if has_hindsight:
         logger.warning(
@@ -142,7 +149,7 @@ def write_forecast(
             version.name,
             grid.time(version.record.stop).isoformat(),
         )
-    window, sources = forecast_window(fleet, [tick]), Counter[str]()
+    sources = Counter[str]()
     is_issued = not (is_look_back or has_hindsight)
     path = forecast_path(fleet, tick) if is_issued else target or forecast_path(fleet, tick, LOOK_BACKS)
     implausible = list[str]()
@@ -156,11 +163,13 @@ def write_forecast(
 
     with scratch(fleet.job.output) as work:
         made = forecast_fleet(fleet, version, window, work, runner)
+        if not imputes:
+            made.covariates.refuse_missing(fleet.store)
         rows = write_tables(path, tables(made.blocks), grid.timezone)
     if target and target != path:
         copy_table(path, target, grid.timezone)
     survey, failures = cast(Survey, made.survey), made.failures
-    found = [*reading_alerts(fleet, survey, since), *covariate_alerts(fleet, since, tick, window.stop)]
+    found = [*reading_alerts(fleet, survey, since), *covariate_alerts(fleet, made.covariates, since, window.stop)]
     alerts = in_order([*found, *model_alerts(implausible, version.record.all_failures | failures)])
     if is_issued:
         last = {"version": version.name, "issued": datetime.now(UTC).isoformat(timespec="seconds"), "file": path.name}

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dkernel.engine.readings.covariates import Covariates
+from dkernel.engine.covariates.source import Covariates
 from dkernel.engine.readings.end import readings_end
 from dkernel.engine.readings.lives import Lives
 from dkernel.engine.readings.screen import Screen, ScreenedLoad
@@ -84,7 +84,7 @@ def inspect(store: str | PathLike[str], output: str | PathLike[str] | None = Non
     manifest, grid, zone = source.manifest, source.manifest.grid, source.manifest.timezone or "UTC"
     start, end = (grid.time(source.first), grid.time(source.stop)) if grid else (None, None)
     step = str(Span(grid.step)) if grid else None
-    covariates = Covariates(source, manifest.covariates, Data())
+    covariates = Covariates.of(source, manifest.covariates, Data())
     (meters, findings), (variables, rejected) = _meters(source, covariates), _covariates(source, covariates, zone)
     if target:
         tables = findings, rejected.assign(meter="covariate:" + rejected["covariate"].astype(str))
@@ -100,7 +100,7 @@ def _meters(store: Store, covariates: Covariates) -> tuple[pd.DataFrame, pd.Data
     if not len(ids):
         return pd.DataFrame(index=ids), pd.DataFrame(columns=_FINDINGS.names)
     first, (end, ahead) = store.first, readings_end(store)
-    rules = Rules(covariates.excused_days(None, first, end))
+    rules = Rules(frozenset(covariates.extreme_days()))
     screen = Screen(store.grid, first, Lives(), rules).with_feed(store, first, end, np.empty(0, int))
     tables, stretches = [], list[list[Any]]()
     for meters in store.slices(_METERS_AT_A_TIME):
@@ -167,14 +167,21 @@ def _covariates(store: Store, covariates: Covariates, zone: str) -> tuple[pd.Dat
 
     rows, rejected = {}, []
     for name, covariate in store.manifest.covariates.items():
-        times, count = store.history(name)[0], 0
-        for found in covariates.findings[name]:
-            length, end = (
-                int(np.diff(np.searchsorted(times, [found.start, found.stop]))[0]),
-                found.stop - 1 + covariate.step,
-            )
-            rejected.append([name, found.kind, time(found.start), time(end), length, found.value, np.nan, True])
-            count += length
-        rows[name] = [str(Span(covariate.step)), covariate.fill, time(times[0]), time(times[-1]), count]
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["step", "fill", "first", "last", "screened"])
+        ends, count, issues = list[float](), 0, set[float]()
+        for site in (None, *covariate.sites):
+            times, forecasts = store.history(name, site)[0], store.issues(name, site)
+            for found in covariates.observations(name, site).findings:
+                length, label = (
+                    int(np.diff(np.searchsorted(times, [found.start, found.stop]))[0]),
+                    f"{name}@{site}" if site else name,
+                )
+                span = time(found.start), time(found.stop - 1 + covariate.step)
+                rejected.append([label, found.kind, *span, length, found.value, np.nan, True])
+                count += length
+            ends += [pick(own) for own in (times, forecasts[1]) if len(own) for pick in (np.min, np.max)]
+            issues.update(np.unique(forecasts[0]).tolist())
+        span = (time(min(ends)), time(max(ends))) if ends else (pd.NaT, pd.NaT)
+        rows[name] = [str(Span(covariate.step)), covariate.fill, *span, count, len(covariate.sites), len(issues)]
+    columns = ["step", "fill", "first", "last", "screened", "sites", "issues"]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
     return table, pd.DataFrame(rejected, columns=["covariate", *_FINDINGS.names[1:]])

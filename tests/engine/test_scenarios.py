@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dkernel import InputError, backtest, forecast, load_job, train
+from dkernel.engine.covariates.scenarios import scenario_paths
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.scenarios import scenario_paths
 from tests.helpers import make_job, make_store
 
 INDEX = pd.date_range("2021-01-01", "2024-03-01", freq="h", tz="Europe/Zurich", inclusive="left", name="time")
@@ -28,7 +28,8 @@ def folder(tmp_path_factory, client):
 def paths(folder, settings, origin="2024-02-01"):
     fleet = Fleet(load_job(make_job(folder, JOB + settings)))
     tick = fleet.origin(origin)
-    return scenario_paths(fleet, [tick], tick + 240)[0]["temperature"]
+    settings, names = fleet.job.forecast.scenarios, fleet.covariates.names
+    return scenario_paths(settings, fleet.grid, names, fleet.covariates.read, tick, tick + 240)["temperature"]
 
 
 def own(**temperatures):

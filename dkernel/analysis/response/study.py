@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from dkernel.analysis.response import effects, steering
 from dkernel.analysis.response.correction import Correction, Terms
@@ -13,6 +14,7 @@ from dkernel.analysis.response.normalising import normalised_load
 from dkernel.analysis.response.sampling import Sample, levels_of, onto_levels, sample_events, sample_rows
 from dkernel.analysis.response.simulation import Query, Recorder, Replay, Simulator
 from dkernel.errors import describe
+from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.fit_series import unfit_reason
 from dkernel.forecasting.kinds.base import Kind, Rng, TooFewReadings
 from dkernel.forecasting.plan import Plan
@@ -74,6 +76,11 @@ def study(
     """
     if unfit := unfit_reason(load, plan):
         return SeriesResponse(unfit)
+    values = plan.covariates[experiment.variable]
+    if is_routine(values, plan.clock):  # Such as the flat tariff of a control group.
+        return SeriesResponse("routine")
+    low, high = np.clip(experiment.bounds, np.nanmin(values), np.nanmax(values)).tolist()
+    experiment = replace(experiment, bounds=(low, high))
     try:
         with np.errstate(over="raise"):
             model = (
@@ -88,6 +95,17 @@ def study(
         return SeriesResponse("short")
     except Exception as error:  # Whatever went wrong with this series must not stop the rest.
         return SeriesResponse("failed", describe(error))
+
+
+def departures(values: np.ndarray, clock: Clock) -> np.ndarray:
+    """A variable less its mean at that time on that type of day."""
+    return values - pd.Series(values).groupby(clock.profile_cells).transform("mean").to_numpy()
+
+
+def is_routine(values: np.ndarray, clock: Clock) -> bool:
+    """Whether a variable is the same at the same time every day, so that its effect cannot be told from habit."""
+    known = values[~np.isnan(values)]
+    return not len(known) or not np.ptp(known) or bool(np.nanstd(departures(values, clock)) < 1e-6 * np.ptp(known))
 
 
 def list_queries(experiment: Experiment, model: CrossFit, rng: Rng) -> list[Query]:

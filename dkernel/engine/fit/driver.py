@@ -72,7 +72,7 @@ def fit_fleet(
     outcomes = defaultdict[str, list[str]](list)
     for batch in batches:
         summary = read_bundle(work / f"summary-{batch.number}")
-        sums.add(batch, summary["weights"], series=summary["series"])
+        sums.add(batch, summary["weights"], locations=summary["locations"], series=summary["series"])
         for row, status in zip(batch.loads.rows, summary["statuses"], strict=True):
             has_ended = fleet.lives.ends.get(row, window.stop) < window.stop
             statuses["excluded" if row in fleet.lives.omitted else "retired" if has_ended else status] += 1
@@ -82,7 +82,7 @@ def fit_fleet(
             outcomes[outcome].append(meter)
         profiles, n_profiles = profiles + summary["profiles"], n_profiles + summary["n_profiles"]
 
-    parts = sums.write_loads(work, fleet.batch_size(len(fleet.groups.names)), meters)
+    parts = sums.write_loads(work, fleet.batch_size(len(fleet.groups.names)), meters, window)
     group_stage = _fit_parts(stage, runner, "groups' ", split_groups, range(len(parts)))
     of_groups = list(chain(*group_stage.run(runner, "fit groups", fit_groups, range(len(parts)))))
 
@@ -109,6 +109,7 @@ def fit_fleet(
         feature_version=window.feature_version,
         settings=job.settings,
         screened=dict(screened),
+        location=list(window.location.saved),
         edited=fleet.store.manifest.edited,
         group_outcomes={name: outcome for name, outcome, _ in of_groups},
         group_failures={name: error for name, _, error in of_groups if error},

@@ -4,7 +4,7 @@ The latest readings are held out. Tonight's candidate is fitted on those before 
 night's model was, so both are judged on readings that neither has seen, at the cost of one fit.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from dkernel.engine.covariates.locations import Location
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.model_io import unpack_models
 from dkernel.engine.window import Window
@@ -23,6 +24,9 @@ from dkernel.job.nightly import Nightly
 from dkernel.store.bundle import read_bundle
 from dkernel.store.versions import GlobalModel, Meters, Version
 from dkernel.timegrid import DAY
+
+Locate = Callable[[], Location]
+"""Finds a series' location, which is only needed if it is tuned."""
 
 _FEWEST_COMPARED = 12
 _REFERENCE_DAYS = 14
@@ -104,7 +108,7 @@ class Retraining:
         trial = _forecasts(fleet, split, window.stop) if split < window.stop else None
         before = _forecasts(fleet, split - _REFERENCE_DAYS * grid.slots, split)
         record = previous.record.stop, previous.record.meters
-        shared = _lasting_shared(fleet, window, previous.record.shared)
+        shared = lasting_shared(fleet, window, previous.record.shared)
         return cls(previous.path, *record, shared, replace(window, stop=split), trial, before, window.stop, settings)
 
     def meters(self, rows: range) -> dict[str, PreviousModel]:
@@ -132,12 +136,12 @@ class Retraining:
         is_due = self._has_turn(name) or old.shared != next(iter(shared), None)
         return Review("drifted" if is_drifting else "retuned" if is_due else "refitted", health, old_errors)
 
-    def split(self, kind: Kind, load: np.ndarray, old: MeterModel, review: Review) -> list[State]:
+    def split(self, kind: Kind, load: np.ndarray, old: MeterModel, review: Review, locate: Locate) -> list[State]:
         """The inputs of the `parts` that `retrain` joins."""
         if review.outcome == "unchanged":
             return []
-        seen, previous = self._candidate(load, old, review)
-        return split_series(kind, seen, self.fitting.plan, previous)
+        seen, previous, location = self._candidate(load, old, review, locate)
+        return split_series(kind, seen, self.fitting.plan_at(location), previous)
 
     def retrain(
         self,
@@ -147,6 +151,7 @@ class Retraining:
         load: np.ndarray,
         shared: dict[str, State],
         earlier: PreviousModel,
+        locate: Locate,
         review: Review | None = None,
         parts: Sequence[State] = (),
     ) -> Retrained:
@@ -155,8 +160,11 @@ class Retraining:
         outcome, health = review.outcome, review.health
         if outcome == "unchanged":
             return Retrained(old, outcome, health)
-        seen, previous = self._candidate(load, old, review)
-        new = fit_series(kind, seen, self.fitting.plan, meter_rng(seed, name), shared, previous=previous, parts=parts)
+        seen, previous, location = self._candidate(load, old, review, locate)
+        plan, rng = self.fitting.plan_at(location), meter_rng(seed, name)
+        new = replace(
+            fit_series(kind, seen, plan, rng, shared, previous=previous, parts=parts), location=location.saved
+        )
         if new.status == "failed":
             return Retrained(old, "kept", health, new.error)
         if new.status != "fitted":
@@ -165,9 +173,12 @@ class Retraining:
             return Retrained(old, "kept", health)
         return Retrained(replace(new, search=new.search or old.search), outcome, health)
 
-    def _candidate(self, load: np.ndarray, old: MeterModel, review: Review) -> tuple[np.ndarray, MeterModel | None]:
-        """The readings that tonight's candidate may see, and the model that it starts from."""
-        return load[: self.fitting.stop - self.fitting.first], old if review.outcome == "refitted" else None
+    def _candidate(
+        self, load: np.ndarray, old: MeterModel, review: Review, locate: Locate
+    ) -> tuple[np.ndarray, MeterModel | None, Location]:
+        """The readings that tonight's candidate may see, the model that it starts from, and its location."""
+        seen = load[: self.fitting.stop - self.fitting.first]
+        return (seen, old, Location.of(old.location)) if review.outcome == "refitted" else (seen, None, locate())
 
     def _read(self, bundles: Iterable[str], rows: dict[str, np.ndarray] | None = None) -> dict[str, PreviousModel]:
         found = {}
@@ -187,7 +198,7 @@ class Retraining:
         """The errors of a model's forecasts in `window`; none if it has too few readings."""
         if window is None:
             return np.empty(0)
-        plan, length = window.plan, self.stop - window.first
+        plan, length = window.plan_at(Location.of(model.location)), self.stop - window.first
         recent = np.concatenate([np.full(max(length - len(load), 0), np.nan), load[-length:]])[: len(plan.clock)]
         known = ~np.isnan(recent[plan.target])
         if known.sum() < _FEWEST_COMPARED:
@@ -206,7 +217,7 @@ class Retraining:
     @cached_property
     def _days(self) -> list[int]:
         """The local days, since 1970, on which the previous version's readings and tonight's end."""
-        return (self.fitting.store.grid.wall(np.array([self.previous_stop, self.stop])) // DAY).tolist()
+        return (self.fitting.grid.wall(np.array([self.previous_stop, self.stop])) // DAY).tolist()
 
 
 def _is_much_the_same(rows: np.ndarray | None, earlier: np.ndarray) -> bool:
@@ -220,7 +231,7 @@ def _forecasts(fleet: Fleet, start: int, stop: int) -> Window:
     return Window.of(fleet, first, stop, grid.every(start, job.forecast.horizon, stop).tolist(), training=False)
 
 
-def _lasting_shared(fleet: Fleet, window: Window, shared: GlobalModel) -> GlobalModel | None:
+def lasting_shared(fleet: Fleet, window: Window, shared: GlobalModel) -> GlobalModel | None:
     """`shared`, unless it has aged or the fleet or its history has doubled since it was fitted."""
     if len(fleet.store.meters) >= 2 * shared.meters:
         return None

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dkernel.engine.covariates.locations import Location
 from dkernel.engine.fit.nightly import PreviousModel, Retrained, Retraining, Review
 from dkernel.engine.fit.parts import SplitStage
 from dkernel.engine.fleet import Batch
@@ -39,6 +40,14 @@ class FitStage(SplitStage):
         """The folder that becomes the version."""
         return self.work / "model"
 
+    def locate(self, name: str, load: np.ndarray, earlier: PreviousModel | None, given: Location | None) -> Location:
+        """The location for a series that is to be tuned: that `given` to a group, or else one found for a meter."""
+        if given is not None:
+            return given
+        if self.retraining and earlier:  # The held-out readings must not reach a candidate through its sites.
+            load = load[: self.retraining.fitting.stop - self.window.first]
+        return self.window.locate(name, load)
+
     def fit(
         self,
         name: str,
@@ -47,15 +56,17 @@ class FitStage(SplitStage):
         earlier: PreviousModel | None,
         review: Review | None = None,
         parts: Sequence[State] = (),
+        given: Location | None = None,
     ) -> Retrained:
         """One series' model: made afresh, or on a night from its `earlier` one."""
-        plan = self.window.plan
+        plan, locate = self.window.plan, partial(self.locate, name, load, earlier, given)
 
         def attempt() -> Retrained:
             if self.retraining and earlier:
-                return self.retraining.retrain(self.kind, self.seed, name, load, shared, earlier, review, parts)
-            model = fit_series(self.kind, load, plan, meter_rng(self.seed, name), shared, parts=parts)
-            return Retrained(model, "new", error=model.error)
+                return self.retraining.retrain(self.kind, self.seed, name, load, shared, earlier, locate, review, parts)
+            location, rng = locate(), meter_rng(self.seed, name)
+            model = fit_series(self.kind, load, self.window.plan_at(location), rng, shared, parts=parts)
+            return Retrained(replace(model, location=location.saved), "new", error=model.error)
 
         if retrained := self.guard.run(name, attempt):
             return retrained
@@ -71,14 +82,15 @@ class FitStage(SplitStage):
         loads: np.ndarray,
         shared: dict[str, State],
         earlier: dict[str, PreviousModel],
+        locations: dict[str, Location],
     ) -> list[Retrained]:
-        """The models of one task's series, from their parts if the stage was `split`."""
+        """The models of one task's series, from their parts if the stage was `split`. Groups come with `locations`."""
         reviews, parts = {}, {}
         if self.is_split:
             reviews = {name: Review(**fields) for name, fields in read_bundle(self.work / f"reviews-{label}")}
             parts = self.read_parts(label)
         return [
-            self.fit(name, load, shared, earlier.get(name), reviews.get(name), parts.get(name, ()))
+            self.fit(name, load, shared, earlier.get(name), reviews.get(name), parts.get(name, ()), locations.get(name))
             for name, load in zip(names, loads, strict=True)
         ]
 
@@ -89,15 +101,17 @@ class FitStage(SplitStage):
         loads: np.ndarray,
         shared: dict[str, State],
         earlier: dict[str, PreviousModel],
+        locations: dict[str, Location],
     ) -> None:
         """Write the inputs of the parts of one task's series, and on a night the reviews that they follow from."""
         reviews = {}
 
         def parts_of(name: str, load: np.ndarray) -> list[State]:
+            locate = partial(self.locate, name, load, earlier.get(name), locations.get(name))
             if not (self.retraining and name in earlier):
-                return split_series(self.kind, load, self.window.plan)
+                return split_series(self.kind, load, self.window.plan_at(locate()))
             reviews[name] = self.retraining.review(self.kind, name, load, shared, earlier[name])
-            return self.retraining.split(self.kind, load, earlier[name].model, reviews[name])
+            return self.retraining.split(self.kind, load, earlier[name].model, reviews[name], locate)
 
         series = zip(names, loads, strict=True)
         self.write_parts(label, {name: self.early(name, partial(parts_of, name, load)) for name, load in series})
@@ -117,8 +131,8 @@ def split_meters(stage: FitStage, shared_name: str | None, batch: Batch) -> str:
     """Split the fits of a batch's meters, and return the label of their parts."""
     label = f"meters-{batch.number}"
     if not (stage.work / f"reviews-{label}").exists():
-        earlier = stage.retraining.meters(batch.loads.rows) if stage.retraining else {}
-        stage.split(label, batch.ids, stage.window.read(batch.loads), read_shared(stage.model, shared_name), earlier)
+        loads, shared = stage.window.read(batch.loads), read_shared(stage.model, shared_name)
+        stage.split(label, batch.ids, loads, shared, _earlier(stage, batch), {})
     return label
 
 
@@ -130,14 +144,14 @@ def fit_meters(stage: FitStage, shared_name: str | None, batch: Batch) -> None:
     screened = Counter[str]()
     plan, loads = stage.window.plan, stage.window.read(batch.loads, screened)
     shared = read_shared(stage.model, shared_name)
-    earlier = stage.retraining.meters(batch.loads.rows) if stage.retraining else {}
-    results = stage.fit_all(f"meters-{batch.number}", batch.ids, loads, shared, earlier)
+    results = stage.fit_all(f"meters-{batch.number}", batch.ids, loads, shared, _earlier(stage, batch), {})
     stage.write(stage.model / f"meters-{batch.number}", batch.ids, results)
     models = [result.model for result in results]
     profiles = [model.profile for model in models if model.profile is not None]
     content = {
         "weights": np.array([model.weight for model in models]),
         "series": contributions(batch.members, loads, models, plan.clock),
+        "locations": [model.location for model in models],
         "statuses": [model.status for model in models],
         "screened": screened,
         "failures": {meter: result.error for meter, result in zip(batch.ids, results, strict=True) if result.error},
@@ -153,7 +167,7 @@ def split_groups(stage: FitStage, number: int) -> str:
     label = f"groups-{number}"
     if not (stage.work / f"reviews-{label}").exists():
         groups, earlier = _read_groups(stage, number)
-        stage.split(label, groups["names"], groups["loads"], {}, earlier)
+        stage.split(label, groups["names"], groups["loads"], {}, earlier, groups["locations"])
     return label
 
 
@@ -166,7 +180,7 @@ def fit_groups(stage: FitStage, number: int) -> list[list[Any]]:
     if target.exists():
         return read_bundle(target)["outcomes"]
     groups, earlier = _read_groups(stage, number)
-    results = stage.fit_all(target.name, groups["names"], groups["loads"], {}, earlier)
+    results = stage.fit_all(target.name, groups["names"], groups["loads"], {}, earlier, groups["locations"])
     outcomes = [
         [name, result.outcome if result.model.status == "fitted" else result.model.status, result.error]
         for name, result in zip(groups["names"], results, strict=True)
@@ -175,10 +189,21 @@ def fit_groups(stage: FitStage, number: int) -> list[list[Any]]:
     return outcomes
 
 
+def _earlier(stage: FitStage, batch: Batch) -> dict[str, PreviousModel]:
+    """On a night, the earlier models of those meters whose attributes still say the same of where they are."""
+    if stage.retraining is None or stage.window.locator is None:
+        return {}
+    earlier, about = stage.retraining.meters(batch.loads.rows), stage.window.locator.statements.about
+    return {
+        meter: own for meter, own in earlier.items() if Location.of(own.model.location).stated == about(meter).digest
+    }
+
+
 def _read_groups(stage: FitStage, number: int) -> tuple[dict[str, Any], dict[str, PreviousModel]]:
-    """A bundle of groups' series, with its ``members`` and ``rows`` by name; and their earlier models."""
+    """A bundle of groups' series, with ``members``, ``rows`` and ``locations`` by name; and their earlier models."""
     groups = read_bundle(stage.work / f"group-loads-{number}")
-    groups |= {key: dict(zip(groups["names"], groups[key], strict=True)) for key in ("members", "rows")}
+    groups["locations"] = map(Location.of, groups["locations"])
+    groups |= {key: dict(zip(groups["names"], groups[key], strict=True)) for key in ("members", "rows", "locations")}
     return groups, stage.retraining.groups(groups["rows"]) if stage.retraining else {}
 
 
@@ -187,8 +212,9 @@ def sample_meters(stage: FitStage, n_rows: int, item: tuple[Path, LoadSlice, dic
     path, loads, rows = item
     if path.exists():
         return
-    plan, readings, samples = stage.window.plan, stage.window.read(loads), []
+    window, readings, samples = stage.window, stage.window.read(loads), []
     for meter, row in rows.items():
+        plan = window.plan_for(meter, readings[row])
         step = partial(pooled_sample, stage.kind, readings[row], plan, n_rows, meter_rng(stage.seed, meter))
         samples.append([meter, stage.early(meter, step)])
     write_bundle(path, samples)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dkernel.cluster.runner import Runner
+from dkernel.engine.covariates.notes import CovariateNotes
 from dkernel.engine.crash_guard import CrashGuard
 from dkernel.engine.data_quality import Survey
 from dkernel.engine.fleet import Batch, Fleet
@@ -17,7 +18,6 @@ from dkernel.engine.forecast.reconcile import GroupForecasts, reconciled_blocks
 from dkernel.engine.forecast.stage import ForecastStage
 from dkernel.engine.forecast.tasks import forecast_groups, forecast_meters
 from dkernel.engine.groups import GroupSums
-from dkernel.engine.scenarios import origin_scenarios
 from dkernel.engine.window import Window
 from dkernel.errors import InputError
 from dkernel.forecasting.blocks import Block
@@ -40,11 +40,13 @@ class FleetForecast:
         The reason for each series whose model failed to forecast.
     survey : Survey or None
         The state of the latest readings; None in a backtest.
+    covariates : CovariateNotes
     """
 
     blocks: Iterator[Block]
     failures: dict[str, str]
     survey: Survey | None
+    covariates: CovariateNotes
 
 
 def forecast_fleet(
@@ -61,11 +63,6 @@ def forecast_fleet(
             f"Version {version.name} was trained without quantiles, and the job now asks for them. "
             "Run `dkernel train` again."
         )
-    scenarios = {}
-    for origin, paths, is_imputed in origin_scenarios(fleet, list(window.origins), window.stop):
-        scenarios[origin] = is_imputed
-        if not (work / f"scenarios-{origin}").exists():
-            write_bundle(work / f"scenarios-{origin}", list(paths.items()))
     stage = ForecastStage(
         guard=CrashGuard.new(work),
         kind=fleet.job.kind,
@@ -78,7 +75,6 @@ def forecast_fleet(
         end=fleet.end,
         retire_after=fleet.grid.steps(retire_after) if retire_after else None,
         is_power=units.is_energy(fleet.store.manifest.unit) is False,
-        scenarios=scenarios,
     )
     batches = fleet.batches(record.meters.batch_size)
     notes = stage.run(runner, "forecast meters", forecast_meters, batches)
@@ -87,7 +83,8 @@ def forecast_fleet(
     own, group_notes = _forecast_groups(fleet, record, stage, batches, sums, runner)
     if failures := {name: reason for note in notes + group_notes for name, reason in note["failures"].items()}:
         logger.warning("%d series failed and fell back. The first is %r: %s", len(failures), *min(failures.items()))
-    return FleetForecast(reconciled_blocks(stage, batches, sums, own), failures, survey)
+    met = CovariateNotes.of(note["covariates"] for note in notes + group_notes)
+    return FleetForecast(reconciled_blocks(stage, batches, sums, own), failures, survey, met)
 
 
 def _forecast_groups(

@@ -49,7 +49,7 @@ def reconciled_blocks(
     if sums.groups.names:
         own = _without_departures(own, sums, plan)
         multipliers = adjustments(sums.groups.members, sums.weights, own.forecast - sums.totals["forecast"])
-    ticks, is_imputed = (plan.origin + plan.clock.first, plan.target + plan.clock.first), stage.is_imputed
+    ticks = plan.origin + plan.clock.first, plan.target + plan.clock.first
     final = GroupSums(sums.groups, 0)
     for batch in batches:
         part = read_bundle(stage.work / f"forecasts-{batch.number}")
@@ -59,11 +59,12 @@ def reconciled_blocks(
         columns |= _quantile_columns(stage, columns["forecast"], part["offsets"], part["floor"])
         exporting = abs(batch.members) @ (part["floor"] < 0) + (batch.members < 0).sum(axis=1, keepdims=True)
         final.add(batch, exporting=exporting, forecast=batch.members @ columns["forecast"])
+        final.add(batch, imputed=abs(batch.members) @ part["is_imputed"])
         if stage.scoring:
             columns["actual"] = part["actual"]
             scored = {name: part[name] for name in (*BASELINES, "screened")} | {"fallback": source != BY_MODEL}
             _add_scored(final, batch, columns, scored, source)
-        block = Block(batch.ids, *ticks, columns, source, is_imputed, scored, *part["naive"].T)
+        block = Block(batch.ids, *ticks, columns, source, part["is_imputed"], scored, *part["naive"].T)
         if kept := [i for i, row in enumerate(batch.loads.rows) if row not in stage.screen.lives.omitted]:
             yield block if len(kept) == len(batch.ids) else block.only(kept)
 
@@ -79,6 +80,7 @@ def reconciled_blocks(
             columns["actual"], scored["fallback"] = group_actual(final.totals["actual"])
         source = np.where(np.isnan(own.forecast), SOURCES.index("sum"), BY_MODEL)
         naive_error, naive_rmse = own.naive.T
+        is_imputed = final.totals["imputed"] > 0
         yield Block(sums.groups.names, *ticks, columns, source, is_imputed, scored, naive_error, naive_rmse, True)
 
 

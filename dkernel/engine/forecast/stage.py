@@ -1,28 +1,45 @@
 """The settings of a forecast's tasks, and the forecast of each series in them from what its origins knew."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from dkernel.engine.covariates.locations import Location
+from dkernel.engine.covariates.notes import CovariateNotes
 from dkernel.engine.crash_guard import GuardedStage
+from dkernel.engine.forecast.views import CovariateView, covariate_views
 from dkernel.engine.readings.screen import Screen
-from dkernel.engine.window import Window
+from dkernel.engine.window import Window, rows_of
 from dkernel.forecasting.fit_series import MeterModel
-from dkernel.forecasting.forecast_series import SeriesForecast, forecast_series
+from dkernel.forecasting.forecast_series import BY_MODEL, SeriesForecast, forecast_series, model_forecast
 from dkernel.forecasting.intervals.calibration import ANCHORS
 from dkernel.forecasting.kinds.base import Kind, State
 from dkernel.forecasting.plan import Plan
-from dkernel.forecasting.scenarios import draw_levels, pooled, scenario_plans
-from dkernel.store.bundle import read_bundle
+from dkernel.forecasting.scenarios import draw_levels, pooled
+from dkernel.forecasting.weather.issues import widened
 
 View = tuple[list[int], np.ndarray]
 """Cutoffs, as ticks, and a series as screening had left it then."""
 
 _CRASHED = "Forecasting it kept killing the worker, most likely by running out of memory."
 _IMPUTED_WIDENING = 1.2  # A few earlier days understate how much the weather may differ.
+
+
+class Forecasts(NamedTuple):
+    """The arrays of some series' `SeriesForecast` along a first axis, and the reason for each that failed."""
+
+    forecast: np.ndarray
+    source: np.ndarray
+    floor: np.ndarray
+    quantiles: np.ndarray
+    is_imputed: np.ndarray
+    failures: dict[str, str]
+    notes: CovariateNotes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,8 +52,6 @@ class ForecastStage(GuardedStage):
         The tick at which the fleet's readings end.
     retire_after : int or None
         In steps.
-    scenarios : dict
-        For each origin whose scenarios are in `work`, whether they stand in for missing covariates.
     """
 
     kind: Kind
@@ -49,7 +64,6 @@ class ForecastStage(GuardedStage):
     end: int
     retire_after: int | None
     is_power: bool
-    scenarios: dict[int, bool]
 
     @property
     def levels(self) -> np.ndarray:
@@ -62,49 +76,61 @@ class ForecastStage(GuardedStage):
         assert self.window.screen is not None
         return self.window.screen
 
-    @property
-    def is_imputed(self) -> np.ndarray:
-        """For each row of the plan, whether its origin lacked some of its covariates."""
-        plan = self.window.plan
-        return np.isin(plan.origin + plan.clock.first, [origin for origin, lacks in self.scenarios.items() if lacks])
-
     def forecast_each(
         self,
         names: Sequence[str],
         models: Sequence[MeterModel],
         loads: Sequence[tuple[np.ndarray, list[View]]],
         shared: dict[str, State],
-    ) -> tuple[list[np.ndarray], dict[str, str]]:
-        """The arrays of the series' `SeriesForecast`, stacked along a first axis, and the reason for each failure."""
-        shape, failures = (len(names), len(self.window.plan)), {}
-        arrays: list[np.ndarray] = [np.empty(shape), np.empty(shape, np.int8), np.empty(shape)]
-        arrays.append(np.empty((shape[0], len(self.levels), shape[1])))
-        for rows, plans, is_mixture in self._parts():
-            predict = partial(self._predict, shared, is_mixture)
-            for i, (name, model, load) in enumerate(zip(names, models, loads, strict=True)):
-                result = self.guard.run(name, partial(_by_cutoff, partial(predict, model), plans, *load))
-                if result is None:
-                    without = partial(predict, replace(model, status="failed", state=None))
-                    result = _by_cutoff(without, plans, *load)._replace(error=_CRASHED)
-                for array, values in zip(arrays, result[:-1], strict=True):
-                    array[i][..., rows] = values
-                if result.error:
-                    failures[name] = result.error
-        if (is_imputed := self.is_imputed).any():
-            forecast, _, floor, quantiles = (array[..., is_imputed] for array in arrays)
-            widened = forecast[:, None] + _IMPUTED_WIDENING * (quantiles - forecast[:, None])
-            arrays[3][..., is_imputed] = np.maximum(widened, floor[:, None])
-        return arrays, failures
+    ) -> Forecasts:
+        """Forecast some series, each at the location of its model."""
+        shape = len(names), len(rows_of(self.window, None))
+        arrays = (
+            np.empty(shape),
+            np.empty(shape, np.int8),
+            np.empty(shape),
+            np.empty((shape[0], len(self.levels), shape[1])),
+        )
+        made, together = Forecasts(*arrays, np.zeros(shape, bool), {}, CovariateNotes()), defaultdict(list)
+        for i, model in enumerate(models):
+            # A fallback sees no covariates. With sites it has none of its own either, so none can be missing.
+            is_placed = model.state is not None or not any(
+                map(self.window.covariates.sites, self.window.covariates.names)
+            )
+            together[Location.of(model.location)._replace(stated=""), is_placed].append(i)
+        for (location, is_placed), members in together.items():
+            views = covariate_views(self.window, location, made.notes) if is_placed else [_whole(self.window, location)]
+            for view in views:
+                for i in members:
+                    forecast = partial(self._forecast, view, loads[i], shared)
+                    result = self.guard.run(names[i], partial(forecast, models[i]))
+                    result = result or forecast(replace(models[i], status="failed", state=None))._replace(
+                        error=_CRASHED
+                    )
+                    for array, values in zip(made[:4], result[:-1], strict=True):
+                        array[i][..., view.rows] = values
+                    made.is_imputed[i, view.rows] = view.is_imputed
+                    if result.error:
+                        made.failures[names[i]] = result.error
+        return made
 
-    def _parts(self) -> Iterator[tuple[np.ndarray, list[Plan], bool]]:
-        """Some rows, and their plans: one for all the origins without scenarios, then one for each scenario."""
-        plan = self.window.plan
-        origins = plan.origin + plan.clock.first
-        if (plain := ~np.isin(origins, list(self.scenarios))).any():
-            yield plain, [plan if plain.all() else plan.only(plain)], False
-        for origin in self.scenarios:
-            paths = dict(read_bundle(self.work / f"scenarios-{origin}"))
-            yield origins == origin, scenario_plans(plan, origin - plan.clock.first, paths), True
+    def _forecast(
+        self, view: CovariateView, load: tuple[np.ndarray, list[View]], shared: dict[str, State], model: MeterModel
+    ) -> SeriesForecast:
+        """One series' forecast, with quantiles that allow for what is not known of the covariates."""
+        values, earlier = load[0][view.positions], [(at, then[view.positions]) for at, then in load[1]]
+        result = _by_cutoff(partial(self._predict, shared, view.is_mixture, model), view.plans, values, earlier)
+        forecast, quantiles = result.forecast, result.quantiles
+        if view.perturbed and (result.source == BY_MODEL).any():
+            known = _known_at(view.plans[0], values, earlier)
+            base, *others = (
+                model_forecast(self.kind, model, known, p, shared) for p in [view.plans[0], *view.perturbed]
+            )
+            changes = np.nan_to_num(np.array(others) - base, posinf=0, neginf=0) * (result.source == BY_MODEL)
+            quantiles = widened(quantiles, forecast, self.levels, changes, self.window.grid.step)
+        if view.is_imputed:
+            quantiles = forecast + _IMPUTED_WIDENING * (quantiles - forecast)
+        return result._replace(quantiles=np.maximum(quantiles, result.floor))
 
     def _predict(
         self, shared: dict[str, State], is_mixture: bool, model: MeterModel, plans: list[Plan], load: np.ndarray
@@ -116,6 +142,16 @@ class ForecastStage(GuardedStage):
         draws = draw_levels(len(plans)) if len(self.levels) or kind.has_quantiles else np.empty(0)
         forecasts = [predict(plan, shared, self.fleet_profile, draws, track=False) for plan in plans]
         return pooled(forecasts, self.levels, median=kind.has_quantiles)
+
+
+def _whole(window: Window, location: Location) -> CovariateView:
+    plan = rows_of(window, location.region)
+    return CovariateView(np.ones(len(plan), bool), slice(None), [plan])
+
+
+def _known_at(plan: Plan, load: np.ndarray, earlier: list[View]) -> np.ndarray:
+    """A series as it stood at the cutoff of a plan of one origin."""
+    return next((values for at, values in earlier if plan.cutoff[0] + plan.clock.first in at), load)
 
 
 def _by_cutoff(

@@ -28,7 +28,7 @@ _IMPLIED_DAYS = 28
 
 
 def forecast_meters(stage: ForecastStage, batch: Batch) -> dict[str, Any]:
-    """Write a batch's base forecasts and its shares of its groups. Returns its ``failures`` and its ``survey``."""
+    """Write a batch's base forecasts and its shares of its groups. Returns its notes."""
     target, window, plan = stage.work / f"forecasts-{batch.number}", stage.window, stage.window.plan
     if target.exists():
         return read_bundle(target)["notes"]
@@ -43,13 +43,16 @@ def forecast_meters(stage: ForecastStage, batch: Batch) -> dict[str, Any]:
         models = [repaired(model, load.values, load.findings, plan) for model, load in zip(models, loads, strict=True)]
 
     views = [(load.values, load.earlier) for load in loads]
-    (forecast, source, floor, quantiles), failures = stage.forecast_each(batch.ids, models, views, shared)
+    forecast, source, floor, quantiles, is_imputed, failures, met = stage.forecast_each(
+        batch.ids, models, views, shared
+    )
     for load, *own in zip(loads, forecast, source, quantiles, strict=True):
         _mark_screened(stage, load, *own)
     is_retired = _retired(stage, batch, loads, models)
     source[is_retired] = SOURCES.index("zero:retired")
     offsets = (quantiles - forecast[:, None]) * ~is_retired[:, None]
     part = {"forecast": forecast * ~is_retired, "source": source, "floor": floor, "naive": _naive_errors(models)}
+    part["is_imputed"] = is_imputed
     part["offsets"] = offsets[:, : len(plan.quantiles)]
     if stage.scoring:
         baselines = [_baselines(load, plan) for load in loads]
@@ -62,6 +65,7 @@ def forecast_meters(stage: ForecastStage, batch: Batch) -> dict[str, Any]:
     at = min(stage.end, window.origins[-1])
     notes = {
         "failures": failures,
+        "covariates": met.saved,
         "survey": None if stage.scoring else survey_batch(stage.screen, batch.loads, loads, window.first, at),
     }
     write_bundle(target, part | {"notes": notes})
@@ -69,17 +73,17 @@ def forecast_meters(stage: ForecastStage, batch: Batch) -> dict[str, Any]:
 
 
 def forecast_groups(stage: ForecastStage, number: int) -> dict[str, Any]:
-    """Write each group's base forecast and its quantiles less that, or NaN where it has none. Returns ``failures``."""
+    """Write each group's base forecast and its quantiles less that, or NaN where it has none. Returns its notes."""
     part = read_bundle(stage.work / f"recent-loads-{number}")
     bundle = read_bundle(stage.model / f"groups-{number}")
     (models, shared), fitted_members = unpack_models(bundle, stage.model), bundle["members"]
     chosen = [models[name] for name in part["names"]]
     loads = list(map(_group_views, part["series"].swapaxes(0, 1), part["weights"], part["revisions"]))
-    (forecast, source, _, quantiles), failures = stage.forecast_each(part["names"], chosen, loads, shared)
+    forecast, source, _, quantiles, _, failures, met = stage.forecast_each(part["names"], chosen, loads, shared)
     same = [members == fitted_members[name] for name, members in zip(part["names"], part["members"], strict=True)]
     own = np.where((source == BY_MODEL) & np.array(same)[:, None], forecast, np.nan)
     write_bundle(stage.work / f"group-forecasts-{number}", [own, _naive_errors(chosen), quantiles - own[:, None]])
-    return {"failures": failures}
+    return {"failures": failures, "covariates": met.saved}
 
 
 def _mark_screened(

@@ -15,7 +15,7 @@ _SMOOTHED_DAYS = 14
 def _calendar(load: np.ndarray, plan: Plan) -> list[np.ndarray]:
     """The slot of the day and the weekday, from 0 to 1, and whether it is a public holiday."""
     clock, day = plan.clock, plan.clock.day[plan.target]
-    holiday = [clock.holiday()[day]] if clock.region else []
+    holiday = [clock.holiday()[day]] if clock.has_holidays else []
     return [clock.slot[plan.target] / clock.grid.slots, clock.weekday()[day] / 7, *holiday]
 
 

@@ -20,7 +20,7 @@ from dkernel.errors import InputError, suggest
 from dkernel.forecasting.evaluation.scores import compare_tables
 from dkernel.forecasting.kinds import KINDS
 from dkernel.job.schema import JobLike, load_job
-from dkernel.store.atomic import discard
+from dkernel.store.atomic import discard, write_json
 from dkernel.workflows.backtest.replay import COMPARED, RANKING, Replay
 
 logger = logging.getLogger(__name__)
@@ -41,6 +41,7 @@ class BacktestResult:
         ``pinball``, ``crps`` and ``pit_distance``, and for each central interval among them such
         columns as ``coverage_80`` and ``winkler_80``. Last, the ``fallback_share`` of the forecast
         that no model made, and the count of readings that were ``screened`` out and not scored.
+        With ``weather = "both"``, also ``rmse_observed`` and ``weather_cost``, the share by which ``rmse`` exceeds it.
     sources : dict
         For each source, the count of meters that have a row from it.
     ranking : pandas.DataFrame or None
@@ -50,6 +51,8 @@ class BacktestResult:
         ``error``; with quantiles also ``pinball_ratio``, ``pinball``, ``pinball_p_value``,
         ``pinball_better`` and ``pinball_worse``. A model that left too much to the fallbacks has
         neither rank nor accuracy.
+    issued : dict
+        For each covariate, the share of the steps that had a forecast of it as issued, and not its observation.
     """
 
     path: Path
@@ -58,6 +61,7 @@ class BacktestResult:
     sources: dict[str, int]
     ranking: pd.DataFrame | None = None
     _paths: Mapping[str, Path] = field(default_factory=dict, repr=False)
+    issued: dict[str, float] = field(default_factory=dict)
 
     def read(self, model: str | None = None) -> pd.DataFrame:
         """The table ``meter, origin, time, forecast``, any quantiles, ``source, actual``.
@@ -136,8 +140,9 @@ def backtest(
             results = replay.run(work, runner)
         for outdated in (RANKING, COMPARED):
             discard(job.output / outdated)
-        scores, sources, ranking, paths = replay.write(results, own)
+        scores, sources, issued, ranking, paths = replay.write(results, own)
         write_tables(job.output / "backtest-scores.csv", [pa.table(scores.reset_index())], zone)
+        write_json(job.output / "backtest.json", {"format_version": 1, "issued": issued})
         if target.resolve() != own.resolve():
             copy_table(own, target, zone)
     if (screened := scores.loc[scores["level"] == "meter", "screened"]).any():
@@ -147,7 +152,7 @@ def backtest(
             screened.astype(bool).sum(),
         )
     fleet.covariates.log_rejected(fleet.store.first, fleet.end)
-    return BacktestResult(target, fleet.grid.times(replay.origins), scores, sources, ranking, paths or {})
+    return BacktestResult(target, fleet.grid.times(replay.origins), scores, sources, ranking, paths or {}, issued)
 
 
 def _replay(fleet: Fleet, rivals: Any) -> Any:

@@ -22,6 +22,7 @@ from dkernel.engine.model_io import fleet_for
 from dkernel.engine.runs import read_runs, recorded
 from dkernel.engine.summaries import NightlyFiles, stamped
 from dkernel.engine.tables import check_table
+from dkernel.engine.window import forecast_window
 from dkernel.errors import InputError, RunError, describe
 from dkernel.job.schema import Job, JobLike, load_job
 from dkernel.store.arrays import digest
@@ -231,9 +232,10 @@ def _forecast(
     """The night's forecast. If there can be none, the rest of the night still goes on."""
     summary, failures = None, version.record.failures
     try:
-        is_look_back = is_closed(fleet, origin, is_due=origin == due_origin(fleet))
+        is_due = origin == due_origin(fleet)
         own = fleet_for(fleet.job, version) if refusal else fleet
-        result, survey = write_forecast(own, version, origin, runner, since, is_look_back=is_look_back)
+        window, is_look_back = forecast_window(own, [origin], is_live=is_due), is_closed(fleet, origin, is_due=is_due)
+        result, survey = write_forecast(own, version, window, runner, since, is_look_back=is_look_back)
     except InputError as error:
         survey = survey_fleet(fleet, runner)
         alerts = [

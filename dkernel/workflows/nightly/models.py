@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from dkernel.cluster.runner import Runner
 from dkernel.engine.alerts import Alert
+from dkernel.engine.covariates.locations import Location
 from dkernel.engine.fit.driver import fit_fleet
-from dkernel.engine.fit.nightly import Retraining
+from dkernel.engine.fit.nightly import Retraining, lasting_shared
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.model_io import incompatibility, publish, refusal
 from dkernel.engine.runs import work_folder
@@ -29,22 +30,25 @@ class Update(NamedTuple):
 
 def update_models(fleet: Fleet, origin: int, runner: Runner) -> Update:
     """Publish a new version, unless the data are those of the newest."""
-    versions, window = Versions(fleet.job.output), training_window(fleet, origin)
+    versions = Versions(fleet.job.output)
     try:
-        return _build_on_current(fleet, window, versions, runner)
+        return _build_on_current(fleet, origin, versions, runner)
     except Damaged as error:
         if not error.path.is_relative_to(versions.path):
             raise
         reason = f"{error.path} is damaged ({error.cause}), so every series was retuned."
     alert = Alert("model_damaged", "warning", f"{reason} Check the disk, and the rest with `dkernel verify`.", 0)
-    return _fit(fleet, window, runner, reason)._replace(alerts=(alert,))
+    return _fit(fleet, training_window(fleet, origin), runner, reason)._replace(alerts=(alert,))
 
 
-def _build_on_current(fleet: Fleet, window: Window, versions: Versions, runner: Runner) -> Update:
+def _build_on_current(fleet: Fleet, origin: int, versions: Versions, runner: Runner) -> Update:
     if not (names := versions.names()):
-        return _fit(fleet, window, runner)
+        return _fit(fleet, training_window(fleet, origin), runner)
     current = versions.current()
-    obstacle = incompatibility(fleet, current)
+    obstacle, window = (
+        incompatibility(fleet, current),
+        training_window(fleet, origin, Location.of(current.record.location)),
+    )
     # The newest, not the current: a second run must not undo a rollback.
     is_other = names[-1] != current.name and not any(version_damage(versions.path / names[-1]))
     newest = versions.open(names[-1]) if is_other else current
@@ -54,7 +58,9 @@ def _build_on_current(fleet: Fleet, window: Window, versions: Versions, runner: 
         return Update(current)
     if obstacle or current.record.stop > window.stop:
         reason = f"Version {current.name} {obstacle or 'has seen later readings'}, so every series was retuned."
-        return _fit(fleet, window, runner, reason)
+        return _fit(fleet, training_window(fleet, origin), runner, reason)
+    if not lasting_shared(fleet, window, current.record.shared):  # The fleet's location goes with its global model.
+        window = training_window(fleet, origin)
     return _fit(fleet, window, runner, retraining=Retraining.of(fleet, window, current))
 
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -40,14 +41,14 @@ def profile_batch(stage: Stage, batch: Batch) -> tuple[list[str], np.ndarray, Co
     """
     screened = Counter[str]()
     plan, loads = stage.window.plan, stage.window.read(batch.loads, screened)
-    design, clock = Design(plan, stage.inputs), plan.clock
+    clock, design_at = plan.clock, lru_cache(maxsize=8)(lambda own: Design(stage.window.plan_at(own), stage.inputs))
     statuses, profiles = [], np.full((len(loads), clock.grid.slots), np.nan)
-    for load, profile in zip(loads, profiles, strict=True):
+    for meter, load, profile in zip(batch.ids, loads, profiles, strict=True):
         status = unfit_reason(load, plan)
         if status is None:
             try:
                 with np.errstate(over="raise"):
-                    profile[:], is_stable = typical_profile(load, design)
+                    profile[:], is_stable = typical_profile(load, design_at(stage.window.locate(meter, load)))
                 status = "fitted" if is_stable else "unstable"
             except TooFewReadings:
                 status = "short"

@@ -18,11 +18,12 @@ from dkernel.engine.connect import ClusterFile, running
 from dkernel.engine.crash_guard import CrashGuard
 from dkernel.engine.fit.parts import fit_part
 from dkernel.engine.fleet import Fleet
+from dkernel.engine.forecast.views import refuse_missing_covariates
 from dkernel.engine.groups import GroupSums
 from dkernel.engine.readings.screen import log_screened
 from dkernel.engine.runs import scratch
 from dkernel.engine.tables import read_table, table_path, text_column, time_column, write_tables
-from dkernel.engine.window import forecast_window, refuse_missing_covariates, training_window
+from dkernel.engine.window import forecast_window, training_window
 from dkernel.errors import InputError
 from dkernel.job.schema import JobLike, load_job
 from dkernel.store.atomic import discard, write_json
@@ -97,10 +98,11 @@ def response(
     default, copy = job.output / "response.parquet", None if output is None else table_path(output)
     past, steered = training_window(fleet, tick), steered_series(fleet)
     experiment = experiment_for(fleet, past)
-    ahead = forecast_window(fleet, [tick]) if origin is not None or steered else None
-    if ahead:
-        refuse_missing_covariates(fleet, ahead)
-        refuse_missing_covariates(fleet, ahead, screened=True)
+    ahead = None
+    if origin is not None or steered:
+        ahead = replace(forecast_window(fleet, [tick], is_live=origin is None), location=past.location)
+        refuse_missing_covariates(ahead)
+        refuse_missing_covariates(ahead, screened=True)
     fleet.covariates.log_rejected(past.first, past.stop)
     with scratch(job.output) as work:
         stage = StudyStage(
@@ -150,7 +152,7 @@ def _run(fleet: Fleet, stage: StudyStage, runner: Runner) -> list[Path]:
         sums = GroupSums(fleet.groups, len(meters))
         for batch in (batch for batch in batches if len(batch.groups)):
             sums.add(batch, **read_bundle(stage.work / f"shares-{batch.number}"))
-        groups = sums.write_loads(stage.work, fleet.batch_size(len(names)), meters)
+        groups = sums.write_loads(stage.work, fleet.batch_size(len(names)), meters, stage.past)
         results += _study(stage, runner, "groups", [Source(number) for number in range(len(groups))], len(names))
     return [path for path, _ in results]
 
@@ -184,7 +186,7 @@ def _series(parts: list[Path], groups: list[str]) -> pd.DataFrame:
 
 def _tables(stage: StudyStage, parts: list[Path], name: str) -> Iterator[pa.Table]:
     """One output, a bundle at a time. A series that was not fitted has empty effects, and no rows elsewhere."""
-    changes, grid = stage.experiment.changes, stage.past.store.grid
+    changes, grid = stage.experiment.changes, stage.past.grid
     blank = {"change": changes} | dict.fromkeys(_EFFECTS, np.full(len(changes), np.nan)) if name == "effects" else None
     starts = {"normalised": stage.past.first} | dict.fromkeys(("flexibility", "signal"), stage.experiment.origin)
     for part in parts:

@@ -1,13 +1,12 @@
 """From a job's ``[response]`` to the `Experiment` run on each series, checked before any work is done."""
 
 import numpy as np
-import pandas as pd
 
 from dkernel.analysis.response.counterfactual import FEWEST_DAYS, ONE_DAY, PastDays
 from dkernel.analysis.response.sampling import default_changes, in_range, persistence
-from dkernel.analysis.response.study import Experiment
+from dkernel.analysis.response.study import Experiment, departures, is_routine
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.window import Window
+from dkernel.engine.window import Window, site_values
 from dkernel.errors import InputError, suggest
 from dkernel.forecasting.kinds.base import TooFewReadings
 from dkernel.forecasting.reconciliation import TOTAL
@@ -41,11 +40,9 @@ def experiment_for(fleet: Fleet, window: Window) -> Experiment:
             f"A response needs {FEWEST_DAYS} days of readings after the first few, and there are "
             f"{len(plan.clock) // grid.slots} in all. Ingest a longer history."
         ) from None
-    values = plan.covariates[name]
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    values, anomalies, (low, high) = _liveliest(fleet, window, name)
     observed = f"{name!r} has only been between {low:g} and {high:g}"
-    anomalies = values - pd.Series(values).groupby(plan.clock.profile_cells).transform("mean").to_numpy()
-    if low == high or np.nanstd(anomalies) < 1e-6 * (high - low):
+    if is_routine(values, plan.clock):
         raise InputError(
             f"The covariate {name!r} is the same at the same time every day, so its effect cannot be told from "
             "the daily routine. Study a covariate that varies from day to day."
@@ -67,6 +64,20 @@ def experiment_for(fleet: Fleet, window: Window) -> Experiment:
     duration = grid.steps(settings.duration) if settings.duration else persistence(anomalies, grid.slots)
     kind, origin = fleet.job.kind.for_counterfactuals(), window.origins[0]
     return Experiment(kind, origin, name, changes, duration, settings.samples, settings.normalise, (low, high))
+
+
+def _liveliest(fleet: Fleet, window: Window, name: str) -> tuple[np.ndarray, np.ndarray, tuple[float, float]]:
+    """The variable's values and their departures from the daily routine, and its range.
+
+    Where meters name their sites, such as tariffs, those of the site that departs most, and the range of all.
+    """
+    attribute = dict(fleet.statements.site_by).get(name)
+    named = set(fleet.store.attributes[attribute]) if attribute else set()
+    by_site = (site_values(window, name, site) for site in fleet.covariates.sites(name) if site in named)
+    candidates = [values for values in by_site if not np.isnan(values).all()] or [window.plan.covariates[name]]
+    anomalies = [departures(values, window.plan.clock) for values in candidates]
+    best = int(np.argmax([np.nanstd(own) for own in anomalies]))
+    return candidates[best], anomalies[best], (float(np.nanmin(candidates)), float(np.nanmax(candidates)))
 
 
 def steered_series(fleet: Fleet) -> str | None:

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dkernel.analysis.response.counterfactual import CrossFit, PastDays
 from dkernel.analysis.response.simulation import Simulator
 from dkernel.analysis.response.study import Experiment, list_queries, study
+from dkernel.engine.covariates.locations import Location
 from dkernel.engine.fit.parts import SplitStage
 from dkernel.engine.fleet import Batch
 from dkernel.engine.window import Window
@@ -38,14 +39,21 @@ class StudyStage(SplitStage):
     omitted: frozenset[int]
     n_shares: int = 0
 
-    @property
-    def days(self) -> PastDays:
-        """The days that every series is studied on."""
-        return self.past.plan.derived(PastDays, self.experiment.origin)
+    def days(self, location: Location) -> PastDays:
+        """The days that a series is studied on."""
+        return self.past.plan_at(location).derived(PastDays, self.experiment.origin)
 
     def path(self, what: str, name: str, share: int = 0) -> Path:
         """Where a step of one series' split study is kept."""
         return self.work / f"{what}-{meter_hash(name):x}-{share}"
+
+
+class Series(NamedTuple):
+    """A meter or a group to study."""
+
+    name: str
+    load: np.ndarray
+    location: Location
 
 
 @dataclass(frozen=True)
@@ -60,21 +68,25 @@ class Source:
         """Its name in the work folder."""
         return f"{'meters' if self.batch else 'groups'}-{self.number}"
 
-    def read(self, stage: StudyStage, screened: Counter[str] | None = None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """All of its series, and by name those that are to be studied."""
+    def read(self, stage: StudyStage, screened: Counter[str] | None = None) -> tuple[list[Series], list[Series]]:
+        """All of its series, and those that are to be studied."""
         if self.batch is None:
             groups = read_bundle(stage.work / f"group-loads-{self.number}")
-            return groups["loads"], dict(zip(groups["names"], groups["loads"], strict=True))
+            series = list(map(Series, groups["names"], groups["loads"], map(Location.of, groups["locations"])))
+            return series, series
         loads = stage.past.read(self.batch.loads, screened)
+        series = list(map(Series, self.batch.ids, loads, map(stage.past.locate, self.batch.ids, loads)))
         rows = enumerate(self.batch.loads.rows if stage.settings.level == "all" else ())
-        return loads, {self.batch.ids[i]: loads[i] for i, row in rows if row not in stage.omitted}
+        return series, [series[i] for i, row in rows if row not in stage.omitted]
 
 
 def split_fits(stage: StudyStage, source: Source) -> str:
     """Write the inputs of the parts of each series' first model, and return their label."""
-    _, loads = source.read(stage)
-    steps = {name: partial(CrossFit.split, stage.kind, load, stage.days) for name, load in loads.items()}
-    stage.write_parts(source.label, {name: stage.early(name, step) for name, step in steps.items()})
+    parts = {
+        name: stage.early(name, partial(CrossFit.split, stage.kind, load, stage.days(location)))
+        for name, load, location in source.read(stage)[1]
+    }
+    stage.write_parts(source.label, parts)
     return source.label
 
 
@@ -82,16 +94,18 @@ def fit_models(stage: StudyStage, has_parts: bool, source: Source) -> dict[str, 
     """Write each series' models and its shares of queries, and return the counts of those."""
     parts = stage.read_parts(source.label) if has_parts else {}
     counts = {}
-    for name, load in source.read(stage)[1].items():
-        if not unfit_reason(load, stage.past.plan):
-            counts[name] = stage.early(name, partial(_fit_model, stage, name, load, parts.get(name, ()))) or 0
+    for series in source.read(stage)[1]:
+        if not unfit_reason(series.load, stage.past.plan):
+            step = partial(_fit_model, stage, series, parts.get(series.name, ()))
+            counts[series.name] = stage.early(series.name, step) or 0
     return counts
 
 
 def answer_queries(stage: StudyStage, item: tuple[str, int]) -> None:
     """Answer one share of a series' queries."""
     name, share = item
-    model = CrossFit.from_state(stage.kind, stage.days, read_bundle(stage.path("model", name))["model"])
+    saved = read_bundle(stage.path("model", name))
+    model = CrossFit.from_state(stage.kind, stage.days(Location.of(saved["location"])), saved["model"])
     simulate = Simulator(model, stage.experiment.variable, stage.experiment.ages(model))
     queries = read_bundle(stage.path("queries", name, share))
     answers = stage.early(name, lambda: [simulate(query) for query in queries], share)
@@ -104,21 +118,27 @@ def study_series(stage: StudyStage, counts: dict[str, int], source: Source) -> t
     A batch of meters also writes what it adds to its groups.
     """
     screened, plan, batch = Counter[str](), stage.past.plan, source.batch
-    loads, studied = source.read(stage, screened)
+    every, studied = source.read(stage, screened)
     if batch and len(batch.groups):
+        loads = [series.load for series in every]
         models = [fit_series(Profile(), load, plan, np.random.default_rng(stage.seed), {}) for load in loads]
         series = contributions(batch.members, loads, models, plan.clock)
         shares = {"weights": np.array([model.weight for model in models]), "series": series}
-        write_bundle(stage.work / f"shares-{batch.number}", shares)
-    results = [_study(stage, name, load, counts.get(name, 0)) for name, load in studied.items()]
+        write_bundle(
+            stage.work / f"shares-{batch.number}", shares | {"locations": [own.location.saved for own in every]}
+        )
+    results = [_study(stage, own, counts.get(own.name, 0)) for own in studied]
     write_bundle(stage.work / source.label, results)
     return stage.work / source.label, screened
 
 
-def _fit_model(stage: StudyStage, name: str, load: np.ndarray, parts: Sequence[State]) -> int:
+def _fit_model(stage: StudyStage, series: Series, parts: Sequence[State]) -> int:
+    name, load, location = series
     rng = meter_rng(stage.seed, name)
-    model = CrossFit.of(stage.kind, load, stage.days, rng, parts)
-    write_bundle(stage.path("model", name), {"model": model.state, "rng": rng.bit_generator.state})
+    model = CrossFit.of(stage.kind, load, stage.days(location), rng, parts)
+    write_bundle(
+        stage.path("model", name), {"model": model.state, "rng": rng.bit_generator.state, "location": location.saved}
+    )
     queries = list_queries(stage.experiment, model, rng)
     count = min(stage.n_shares, -(-len(queries) // _FEWEST_QUERIES))
     for share, numbers in enumerate(np.array_split(np.arange(len(queries)), count)):
@@ -126,8 +146,9 @@ def _fit_model(stage: StudyStage, name: str, load: np.ndarray, parts: Sequence[S
     return count
 
 
-def _study(stage: StudyStage, name: str, load: np.ndarray, n_shares: int) -> dict[str, Any]:
-    ahead, wanted = None if stage.ahead is None else stage.ahead.plan, None
+def _study(stage: StudyStage, series: Series, n_shares: int) -> dict[str, Any]:
+    name, load, location = series
+    ahead, wanted = None if stage.ahead is None else stage.ahead.plan_at(location), None
     if ahead is not None and name == stage.steered:
         wanted = stage.settings.wanted_at(ahead.clock.slot[ahead.target] * ahead.clock.grid.step)
     rng, answered = meter_rng(stage.seed, name), None
@@ -136,6 +157,6 @@ def _study(stage: StudyStage, name: str, load: np.ndarray, n_shares: int) -> dic
     if shares and all(shares):
         saved = read_bundle(stage.path("model", name))
         rng.bit_generator.state = saved["rng"]
-        answered = CrossFit.from_state(stage.kind, stage.days, saved["model"]), chain(*shares)
-    result = study(stage.experiment, load, stage.past.plan, rng, ahead, wanted, answered)
+        answered = CrossFit.from_state(stage.kind, stage.days(location), saved["model"]), chain(*shares)
+    result = study(stage.experiment, load, stage.past.plan_at(location), rng, ahead, wanted, answered)
     return vars(result) | {"meter": name}

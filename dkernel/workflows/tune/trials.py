@@ -131,7 +131,13 @@ def own_search(scoring: Scoring, kind: Kind, meter: Meter) -> tuple[dict[str, li
         load = meter.read(scoring.window)
     except TooFewReadings:
         return {}, np.nan, None
-    model = fit_series(kind, load, replace(scoring.window.plan, quantiles=()), meter_rng(scoring.seed, meter.id), {})
+    model = fit_series(
+        kind,
+        load,
+        replace(scoring.window.plan_for(meter.id, load), quantiles=()),
+        meter_rng(scoring.seed, meter.id),
+        {},
+    )
     return model.search, float(np.nanstd(load)), model.error
 
 
@@ -145,12 +151,13 @@ def _score(
     scoring: Scoring, share: float, item: tuple[Kind, list[dict[str, State]], Meter]
 ) -> tuple[np.ndarray, float, str | None]:
     """Mean squared errors by C and fold, the meter's standard deviation, and why it failed."""
-    (kind, shared, meter), plan = item, scoring.window.plan
+    kind, shared, meter = item
     errors = np.full((1, scoring.n_folds), np.nan)
     try:
         load = meter.read(scoring.window)
     except TooFewReadings:
         return errors, np.nan, None
+    plan = scoring.window.plan_for(meter.id, load)
     try:
         if kind.cv_folds:
             rng = meter_rng(scoring.seed, meter.id)
@@ -178,8 +185,9 @@ def _fit_shared(
     samples = []
     for meter in meters:
         with suppress(TooFewReadings):
-            past, _ = scoring.window.plan.derived(rolling_folds, scoring.n_folds)[fold]
-            load = _latest(meter.read(scoring.window), past, share)
+            load = meter.read(scoring.window)
+            past, _ = scoring.window.plan_for(meter.id, load).derived(rolling_folds, scoring.n_folds)[fold]
+            load = _latest(load, past, share)
             samples.append(pooled_sample(kind, load, past, n_rows, meter_rng(scoring.seed, meter.id)))
     state = fit_global(kind, samples, scoring.seed)
     return {"fleet": state} if state else {}
