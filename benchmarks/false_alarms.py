@@ -15,8 +15,12 @@ import pandas as pd
 from benchmarks.common import read
 from dkernel.cluster.runner import Runner
 from dkernel.engine.alerts import Alert, covariate_alerts, reading_alerts
+from dkernel.engine.covariates.locations import Location
+from dkernel.engine.covariates.notes import CovariateNotes
 from dkernel.engine.data_quality import survey_fleet
 from dkernel.engine.fleet import Fleet
+from dkernel.engine.forecast.views import covariate_views
+from dkernel.engine.window import forecast_window
 from dkernel.job.schema import Job
 from dkernel.store.memory import ArrayStore
 from dkernel.timegrid import Grid
@@ -64,7 +68,9 @@ def nights(feed: Feed, count: int) -> Iterator[tuple[str, list[Alert], np.ndarra
         latest = ~np.isnan(np.array(list(meters.values()))[:, -grid.slots :])
         spans = ((row, *span) for row, own in survey.rejected.items() for span in own)
         rejected = sum(latest[row, max(start - since, 0) : max(stop - since, 0)].sum() for row, start, stop in spans)
-        alerts = [*reading_alerts(fleet, survey, since), *covariate_alerts(fleet, since, origin, end)]
+        notes = CovariateNotes()
+        list(covariate_views(forecast_window(fleet, [origin]), Location(), notes))
+        alerts = [*reading_alerts(fleet, survey, since), *covariate_alerts(fleet, notes, since, end)]
         yield day, alerts, np.array([rejected, latest.sum()])
 
 

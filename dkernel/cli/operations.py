@@ -45,9 +45,10 @@ def status(
     check: Annotated[
         bool, Option("--check", help="Only say whether a person is needed, and then exit with 1.")
     ] = False,
+    sites: Annotated[bool, Option("--sites", help="Also list the sites that each series uses.")] = False,
 ) -> None:
     """Show whether all is well, and a job's runs and versions."""
-    state = dkernel.status(job)
+    state = dkernel.status(job, sites=sites)
     if as_json:
         print(json.dumps(asdict(state), indent=1))
     else:
@@ -57,12 +58,18 @@ def status(
         if not check:
             say()
             _show_status(state)
+        if sites:
+            say()
+            show_table(["meter", "covariate", "site", "weight"], (list(row.values()) for row in state.sites))
     if check and state.problems:
         raise Exit(1)
 
 
 def _show_status(state: "Status") -> None:
     say(f"Current version: {state.current or 'none yet; `dkernel train` makes the first'}")
+    for schedule in state.schedules:
+        if schedule["message"] not in state.problems:
+            say(schedule["message"])
     if state.running:
         say(f"Running now: {state.running}")
     if state.alerts:

@@ -1,9 +1,10 @@
 """Whether a job needs a person. `status --check` and the report give this one answer."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
+from dkernel.cluster.schedule import Schedule
 from dkernel.engine.forecast.records import ISSUED, by_origin
 from dkernel.engine.runs import read_runs
 from dkernel.engine.summaries import NightlyFiles
@@ -16,10 +17,10 @@ from dkernel.store.versions import Versions
 from dkernel.timegrid import HOUR
 
 
-def problems(job: Job) -> list[str]:
-    """Each reason why a person is needed; none if all is well."""
+def problems(job: Job, booked: Iterable[Schedule]) -> list[str]:
+    """Each reason why a person is needed; none if all is well. `booked` has the job's `schedules`."""
     found = [*_night_problems(job), *_storage_problems(job), *_forecast_problems(job)]
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys([*found, *(schedule.message for schedule in booked if schedule.has_ended)]))
 
 
 def issued_at(output: Path) -> datetime | None:

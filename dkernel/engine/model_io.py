@@ -1,6 +1,7 @@
 """Saved versions: their bundles of models, and whether they suit a job and its store."""
 
 import logging
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,17 @@ def unpack_models(content: dict[str, Any], folder: Path) -> tuple[dict[str, Mete
 def read_shared(folder: Path, *names: str | None) -> dict[str, State]:
     """These shared states of the version `folder`."""
     return {name: read_bundle(folder / name) for name in names if name}
+
+
+def site_weights(version: Version) -> Iterator[tuple[str, str, str, float]]:
+    """Each series of a version, a covariate that has sites, one of those that it uses, and its weight."""
+    record = version.record
+    bundles = [f"meters-{number}" for number in range(-(-record.meters.count // record.meters.batch_size))]
+    for bundle in [*bundles, *(f"groups-{n}" for n in sorted(set(record.groups.values())))] if record.location else ():
+        for name, fields in read_bundle(version.path / bundle)["models"]:
+            for blend in Location.of(fields.get("location", ()) if fields["status"] == "fitted" else ()).blends:
+                pairs = () if blend.is_contrast else zip(blend.sites, blend.weights, strict=True)
+                yield from ((name, blend.covariate, site, weight) for site, weight in pairs)
 
 
 def fleet_for(job: Job, version: Version, store: Store | None = None) -> Fleet:

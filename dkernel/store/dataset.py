@@ -1,13 +1,15 @@
 """A store as a lazy xarray dataset."""
 
+from functools import partial
 from os import PathLike
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from dkernel.store.arrays import digest
-from dkernel.store.manifest import TILE_METERS
+from dkernel.store.manifest import TILE_METERS, TILE_SITES
 from dkernel.store.reader import Store
 from dkernel.store.tiles import tile_width
 from dkernel.timegrid import Span
@@ -21,8 +23,8 @@ def open_store(path: str | PathLike[str]) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        ``load(meter, time)`` as a Dask array with NaN for gaps, each covariate on ``time``, and
-        each meter attribute as a coordinate on ``meter``. ``time`` is the start of the interval
+        ``load(meter, time)`` as a Dask array with NaN for gaps, each covariate's observations on ``time``
+        or on ``(site, time)``, and each meter attribute as a coordinate on ``meter``. ``time`` is the start of the interval
         in UTC, over the span of the readings. ``attrs`` has the ``timezone``, ``step`` and ``unit``.
         Write ``dataset["load"]``, because ``dataset.load`` is a method of xarray's.
     """
@@ -40,15 +42,35 @@ def open_store(path: str | PathLike[str]) -> xr.Dataset:
     chunks = (tuple(len(loads.rows) for loads in slices), tuple(np.diff(edges).tolist()))
     unit = {"unit": store.manifest.unit} if store.manifest.unit else {}
     attributes = store.attributes.reindex(store.meters)
+    sites = list(dict.fromkeys(site for covariate in store.manifest.covariates.values() for site in covariate.sites))
     return xr.Dataset(
         {
             "load": (("meter", "time"), da.Array(graph, name, chunks, dtype=np.float64), unit),
-            **{key: ("time", store.covariate(key, first, stop)) for key in store.manifest.covariates},
+            **{key: _covariate(store, key, sites) for key in store.manifest.covariates},
         },
         coords={
             "meter": np.array(store.meters, dtype=object),
             "time": grid.seconds(np.arange(first, stop)).astype("datetime64[s]").astype("datetime64[ns]"),
-            **{key: ("meter", attributes[key].to_numpy(object)) for key in attributes},
+            **({"site": np.array(sites, dtype=object)} if sites else {}),
+            **{_label(key, sites): ("meter", attributes[key].to_numpy(object)) for key in attributes},
         },
         attrs={"timezone": grid.timezone, "step": str(Span(grid.step)), **unit},
     )
+
+
+def _label(attribute: str, sites: list[str]) -> str:
+    return "meter_site" if sites and attribute == "site" else attribute
+
+
+def _covariate(store: Store, name: str, sites: list[str]) -> tuple[Any, Any]:
+    """The dimensions and the values of a covariate. One that has sites is lazy."""
+    if not store.describe(name).sites:
+        return "time", store.covariate(name, store.first, store.stop)
+    label = f"covariate-{digest(str(store.path), name, vars(store.describe(name)), sites, store.first, store.stop)}"
+    parts = [tuple(sites[start : start + TILE_SITES]) for start in range(0, len(sites), TILE_SITES)]
+    graph = {(label, i, 0): (partial(_read_sites, store, name, part),) for i, part in enumerate(parts)}
+    return ("site", "time"), da.Array(graph, label, (tuple(map(len, parts)), (store.stop - store.first,)), dtype=float)
+
+
+def _read_sites(store: Store, name: str, sites: tuple[str, ...]) -> np.ndarray:
+    return np.array([store.covariate(name, store.first, store.stop, site) for site in sites])

@@ -1,9 +1,11 @@
 """`dkernel status`: a job's runs, versions and failures."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from dkernel.cluster.schedule import schedules
 from dkernel.engine.health import problems
+from dkernel.engine.model_io import site_weights
 from dkernel.engine.runs import read_runs
 from dkernel.engine.summaries import NightlyFiles
 from dkernel.errors import InputError
@@ -36,6 +38,10 @@ class Status:
         Those of the last night, and of any forecast since.
     problems : list of str
         Why the job needs a person. ``--check`` exits with 1 if there is any.
+    schedules : list of dict
+        For each ``submit --daily``: its ``command``, ``daily``, ``name``, ``state``, ``next_run`` and ``message``.
+    sites : list of dict
+        If they were asked for: ``meter``, ``covariate``, ``site`` and ``weight``.
     """
 
     current: str | None
@@ -46,10 +52,15 @@ class Status:
     nightly: dict[str, Any] | None
     alerts: list[dict[str, Any]] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+    schedules: list[dict[str, Any]] = field(default_factory=list)
+    sites: list[dict[str, Any]] = field(default_factory=list)
 
 
-def status(job: JobLike) -> Status:
-    """The runs, versions and failures of a job. It takes no lock and changes nothing."""
+def status(job: JobLike, *, sites: bool = False) -> Status:
+    """The runs, versions and failures of a job. It takes no lock and changes nothing.
+
+    With `sites`, it also lists those that each series of the current version uses.
+    """
     job = load_job(job)
     output, versions, described, failures = job.output, Versions(job.output), [], dict[str, str]()
     try:
@@ -67,8 +78,21 @@ def status(job: JobLike) -> Status:
     nights = NightlyFiles(output)
     if (forecast := nights.last_forecast()) and forecast["version"] == current:
         failures |= forecast["failures"]
-    runs = read_runs(output)
-    return Status(current, holder(output), described, failures, runs, nights.read(), nights.alerts(), problems(job))
+    keys = ("meter", "covariate", "site", "weight")
+    used = [dict(zip(keys, row, strict=True)) for row in site_weights(versions.current())] if sites else []
+    runs, booked = read_runs(output), schedules(output)
+    return Status(
+        current,
+        holder(output),
+        described,
+        failures,
+        runs,
+        nights.read(),
+        nights.alerts(),
+        problems(job, booked),
+        list(map(asdict, booked)),
+        used,
+    )
 
 
 def _describe(version: Version) -> dict[str, Any]:

@@ -238,7 +238,8 @@ def test_missing_or_rejected_weather_is_imputed_marked_and_widens_the_intervals(
     assert set(table["source"]) == {"model:imputed"}
     assert harm(table, clean)["total"] < 0.1
     assert ((table["q0.9"] - table["q0.1"]) / (clean["q0.9"] - clean["q0.1"])).groupby("meter").mean().min() > 1.05
-    alerts = covariate_alerts(site.fleet(LOADS[:ORIGIN], air), *(FIRST + ORIGIN + hours for hours in (-24, 0, 24)))
+    fleet, made = site.run(version, LOADS[:ORIGIN], [ORIGIN], air=air)
+    alerts = covariate_alerts(fleet, made.covariates, FIRST + ORIGIN - 24, FIRST + ORIGIN + 24)
     assert alerts[-1].code == "covariate_missing"
 
 

@@ -31,13 +31,17 @@ def no_readings_alert(job: Job, end: str) -> Alert:
 
 
 def file_alerts(files: list[dict[str, Any]], arriving: list[str]) -> Iterator[Alert]:
-    """The files that were set aside or left, and respelt ids that were taken in."""
+    """The files that were set aside, left or doubtful, and respelt ids that were taken in."""
     has_loads = any(file["as"] == "load" and "reason" not in file for file in files)
     for code, done in {"file_rejected": "cannot be read. Mend it and put it back", "file_held": "is held back"}.items():
         if found := [file for file in files if "reason" in file and file.get("held", False) == (code == "file_held")]:
             more = f" The summary lists all {len(found):,} such files." * (len(found) > 1)
             message = f"{found[0]['file']!r} {done}. Nothing of it was ingested. {found[0]['reason']}{more}"
             yield Alert(code, "warning" if has_loads else "critical", message, len(found))
+    if doubtful := [file for file in files if file.get("warnings")]:
+        more = f" The summary lists the doubts of all {len(doubtful):,} such files." * (len(doubtful) > 1)
+        message = f"{doubtful[0]['file']!r} was ingested, with a doubt: {doubtful[0]['warnings'][0]}{more}"
+        yield Alert("file_doubtful", "warning", message, len(doubtful))
     if arriving:
         message = f"Still being written, and left in the inbox: {listing(arriving)}. Run again once that has ended."
         yield Alert("file_arriving", "warning", message, len(arriving))

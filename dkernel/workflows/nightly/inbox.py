@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import time
 from contextlib import suppress
 from fnmatch import fnmatch
 from itertools import count
@@ -19,6 +20,7 @@ from dkernel.readers.options import ReadOptions
 from dkernel.store.arrays import is_group
 from dkernel.store.atomic import write_json
 from dkernel.store.lock import Busy, locked
+from dkernel.store.manifest import Manifest
 from dkernel.store.reader import Store
 from dkernel.store.writer import Writer
 from dkernel.workflows.ingest.command import ingest_files, read_options, similar_ids
@@ -96,7 +98,7 @@ def read_journal(journal: Path) -> list[dict[str, Any]]:
 
 def _ingest(job: Job, path: Path, flags: dict[str, Any], vetting: Vetting | None) -> dict[str, Any]:
     """What became of one file. With no `vetting` it has been accepted, and is not held back."""
-    before, options, outcome = path.stat(), read_options(flags), {"as": flags["role"]}
+    before, options, outcome = path.stat(), read_options(flags), dict[str, Any]()
 
     def vet(writer: Writer, notes: list[str]) -> None:
         check_quiet(path, before)
@@ -109,7 +111,7 @@ def _ingest(job: Job, path: Path, flags: dict[str, Any], vetting: Vetting | None
 
     try:
         is_unterminated = vetting is not None and check_last_line(path)
-        result = ingest_files([path], job.store, options, vet)
+        result = ingest_files([path], job.store, options, vet, arrived=_arrival(job, before))
     except (Busy, MemoryError, StillArriving):
         raise
     except Exception as error:  # Whatever is wrong with one file must not stop the rest.
@@ -120,10 +122,20 @@ def _ingest(job: Job, path: Path, flags: dict[str, Any], vetting: Vetting | None
             raise  # The store or the rule is at fault, and the file should be tried again.
         check_quiet(path, before)
         held = {"held": True} if isinstance(error, Held) else {}
-        return {"as": flags["role"], "reason": reason.removeprefix(f"{path}: "), **held}
-    return outcome | {
-        name: getattr(result, name) for name in ("added", "corrected", "unchanged", "skipped", "conflicts")
-    }
+        return {"as": flags["role"] or "load", "reason": reason.removeprefix(f"{path}: "), **held}
+    if doubts := [doubt for own in result.warnings.values() for doubt in own]:
+        outcome["warnings"] = doubts
+    return (
+        {"as": result.role}
+        | outcome
+        | {name: getattr(result, name) for name in ("added", "corrected", "unchanged", "skipped", "conflicts")}
+    )
+
+
+def _arrival(job: Job, status: os.stat_result) -> float:
+    """When a file came: its modification time, unless that lies ahead, or is older than the store's readings."""
+    manifest, now = Manifest.read(job.store) if is_group(job.store) else Manifest(), time.time()
+    return status.st_mtime if manifest.grid and manifest.grid.seconds(manifest.first) < status.st_mtime < now else now
 
 
 def _options(job: Job, path: Path, name: Path) -> dict[str, Any]:
@@ -134,8 +146,8 @@ def _options(job: Job, path: Path, name: Path) -> dict[str, Any]:
     return options | {"role": role}
 
 
-def _evident_role(job: Job, path: Path, name: Path) -> str:
-    """Weather that was taken for loads would become meters."""
+def _evident_role(job: Job, path: Path, name: Path) -> str | None:
+    """Weather that was taken for loads would become meters. With None, a layout that the store remembers decides."""
     if len(name.parts) > 1 and name.parts[0] in ("load", "covariates", "meters"):
         return name.parts[0]
     store = Store(job.store) if is_group(job.store) else None
@@ -154,8 +166,8 @@ def _evident_role(job: Job, path: Path, name: Path) -> str:
         # Weather exports also have columns of text, which never became covariates.
         if columns & known["covariates"]:
             values = {table.names[column] for column in find_layout(table, options).values}
-            return "covariates" if values <= known["covariates"] else "load"
-    return "load"
+            return "covariates" if values <= known["covariates"] else None
+    return None
 
 
 def _free_name(path: Path) -> Path:
