@@ -22,16 +22,16 @@ def long(table: pd.DataFrame, name: str = "temperature") -> pd.DataFrame:
 def backtest(folder: Path, loads: pd.DataFrame, weather: list[pd.DataFrame], text: str, client: Client) -> pd.DataFrame:
     """The scores of a backtest in a new store. Weather may have the columns ``site`` and ``issued``."""
     folder.mkdir()
-    dkernel.ingest(loads, folder / "fleet.zarr")  # The data's times are labels of the local clock.
+    dkernel.ingest(loads, folder / "fleet.zarr", stamps="start")  # The data's times are labels of the local clock.
     for table in weather:
         columns = {f"{key}_column": key for key in ("site", "issued") if key in table}
-        dkernel.ingest(table, folder / "fleet.zarr", role="covariates", **columns)
+        dkernel.ingest(table, folder / "fleet.zarr", role="covariates", stamps="start", **columns)
     head = 'store = "fleet.zarr"\noutput = "run"\n[data]\ncovariates = ["temperature"]\nholidays = "US"\n'
     (folder / "job.toml").write_text(head + text, encoding="utf-8")
     return dkernel.backtest(folder / "job.toml", client=client).scores
 
 
-def stations(folder: Path, client: Client, start: str = "2015-07-01") -> None:
+def stations(folder: Path, client: Client, start: str) -> None:
     """ISO New England's seven zones for a year from `start`, with their stations unmapped, and with their mean."""
     loads, air = (read(f"isone_zones/{name}.parquet").drop(columns="ISONE_CA") for name in ("load", "dry_bulb"))
     loads = loads[loads.index < pd.Timestamp(start) + pd.DateOffset(years=1)]
@@ -105,7 +105,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["stations", "issues", "scale"])
     parser.add_argument("--meters", type=int, default=5000)
-    parser.add_argument("--start", default="2015-07-01", help="of the stations' backtest")
+    parser.add_argument("--start", default="2016-01-01", help="of the stations' backtest")
     arguments = parser.parse_args()
     with TemporaryDirectory() as name, Local().start() as client:
         if "stations" in arguments.parts:

@@ -23,9 +23,10 @@ def open_store(path: str | PathLike[str]) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        ``load(meter, time)`` as a Dask array with NaN for gaps, each covariate's observations on ``time``
-        or on ``(site, time)``, and each meter attribute as a coordinate on ``meter``. ``time`` is the start of the interval
-        in UTC, over the span of the readings. ``attrs`` has the ``timezone``, ``step`` and ``unit``.
+        ``load(meter, time)`` as a Dask array with NaN for gaps, each covariate's observations on
+        ``time`` or ``(site, time)``, and each meter attribute as a coordinate on ``meter``. ``time``
+        is the start of the interval in UTC, over the span of the readings. ``attrs`` has the
+        ``timezone``, ``step`` and ``unit``.
         Write ``dataset["load"]``, because ``dataset.load`` is a method of xarray's.
     """
     store = Store(path)

@@ -172,7 +172,9 @@ def test_each_tariffs_meters_respond_to_their_own_price(tmp_path, client):
     )
     result = dkernel.response(make_job(tmp_path, text), client=client)
     assert result.series["status"].to_dict() == {"a": "routine", "b": "fitted", "c": "fitted"}
-    assert result.read().set_index("meter")["effect"].to_dict() == pytest.approx({"b": -0.5, "c": -1}, rel=0.15)
+    assert result.read().set_index("meter")["effect"].dropna().to_dict() == pytest.approx(
+        {"b": -0.5, "c": -1}, rel=0.15
+    )
 
 
 def test_own_days_off_bridge_days_and_regions_by_attribute_reach_the_calendar(tmp_path):

@@ -109,6 +109,7 @@ def learn_weights(load: np.ndarray, sites: np.ndarray, prior: np.ndarray, day_ty
             break
         slope = coefficients[0] + coefficients[1:] @ (hinges[1:] > 0)
         effects = _anomalies(slope * (sites - blend), known, day_types).T / noise
+        effects -= columns.T @ np.linalg.lstsq(columns.T, effects, rcond=1e-8)[0]  # g is fitted again after the step.
         stiff = 1e3 * max(float(np.linalg.norm(effects)), 1 / _PRIOR_STD)  # The row that makes the weights sum to one.
         rows = np.vstack([effects, np.eye(len(prior)) / _PRIOR_STD, np.full(len(prior), stiff)])
         weights = nnls(rows, np.concatenate([residuals / noise, prior / _PRIOR_STD, [stiff]]))[0]
