@@ -50,7 +50,7 @@ def site_weights(version: Version) -> Iterator[tuple[str, str, str, float]]:
     for bundle in [*bundles, *(f"groups-{n}" for n in sorted(set(record.groups.values())))] if record.location else ():
         for name, fields in read_bundle(version.path / bundle)["models"]:
             for blend in Location.of(fields.get("location", ()) if fields["status"] == "fitted" else ()).blends:
-                pairs = () if blend.is_contrast else zip(blend.sites, blend.weights, strict=True)
+                pairs = () if blend.is_extra else zip(blend.sites, blend.weights, strict=True)
                 yield from ((name, blend.covariate, site, weight) for site, weight in pairs)
 
 

@@ -101,7 +101,7 @@ class Window:
 def _plan(window: Window, location: Location) -> Plan:
     columns, values_at = location.columns(window.covariates.names), partial(site_values, window)
     covariates = {name: window.covariates.combined(column, values_at) for name, column in columns.items()}
-    return rows_of(window, location.region).with_covariates(covariates)
+    return rows_of(window, location.region).with_covariates(location.completed(covariates))
 
 
 @lru_cache(maxsize=16)

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dkernel import InputError, backtest, forecast, load_job, train
-from dkernel.engine.covariates.scenarios import scenario_paths
+from dkernel.engine.covariates.scenarios import scenario_paths, uncertain_covariates
 from dkernel.engine.fleet import Fleet
 from tests.helpers import make_job, make_store
 
@@ -29,7 +29,9 @@ def paths(folder, settings, origin="2024-02-01"):
     fleet = Fleet(load_job(make_job(folder, JOB + settings)))
     tick = fleet.origin(origin)
     settings, names = fleet.job.forecast.scenarios, fleet.covariates.names
-    return scenario_paths(settings, fleet.grid, names, fleet.covariates.read, tick, tick + 240)["temperature"]
+    return scenario_paths(
+        settings, fleet.grid, uncertain_covariates(settings, names), fleet.covariates.read, tick, tick + 240
+    )["temperature"]
 
 
 def own(**temperatures):

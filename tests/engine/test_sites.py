@@ -80,6 +80,22 @@ def test_coordinates_choose_the_nearest_sites_and_the_history_weighs_them(tmp_pa
     assert found["c"] == pytest.approx({"s05": 0.7, "s06": 0.3}, abs=0.03)
 
 
+def test_smooth_series_with_a_year_of_history_also_see_their_sites_one_by_one(tmp_path):
+    index = pd.date_range("2023-01-01", "2024-01-31", freq="h", tz="UTC", name="time")
+    common, *own = (pd.Series(RNG.normal(0, 20, len(index)), index).ewm(span=72).mean() for _ in range(5))
+    air = pd.DataFrame(
+        {"n": common + 0.4 * own[0], "s": common + 0.4 * own[1] + 3, "w": common + 0.4 * own[2], "far": own[3]}
+    )
+    loads = (50 - air[["n", "s"]].mean(axis=1)).to_frame("a")
+    air.loc["2023-12-01":, "w"] = np.nan
+    make(tmp_path, air, loads)
+    window = training_window(fleet := Fleet(load_job(make_job(tmp_path, JOB))), fleet.end)
+    location = window.locate("a", loads["a"].to_numpy())
+    assert [sorted(blend.sites) for blend in location.blends[:1]] == [["n", "s"]]
+    assert sorted(blend.sites for blend in location.blends[1:]) == [("n",), ("s",), ("w",)]
+    assert not np.isnan(list(window.plan_at(location).covariates.values())).any()
+
+
 def test_weights_stay_at_their_prior_for_noise():
     sites, prior = RNG.normal(size=(3, 400)), np.array([0.5, 0.3, 0.2])
     assert_allclose(learn_weights(RNG.normal(size=400), sites, prior, np.zeros(400)), prior, atol=0.15)

@@ -78,7 +78,7 @@ def issued_column(
             notes.out.add((name, site))
         if is_lacking[max(covariates.first - first, 0) :].any():
             values[site] = np.where(is_lacking & np.isnan(values[site]), plain(name, site), values[site])
-    if isinstance(column, str) or not column.is_contrast:
+    if isinstance(column, str) or not column.is_extra:
         notes.count(name, (~is_lacking[origin - first :]).sum(), stop - origin)
     errors = np.array([_errors(covariates, name, site, span, moment) for site in sites])
     # A site whose errors are not known is taken to have those of the others.

@@ -93,7 +93,7 @@ class _Origin:
         self, window: Window, location: Location, origin: int, made_at: int | None, notes: CovariateNotes
     ) -> None:
         self.window, self.origin, self.made_at, self.notes = window, origin, made_at, notes
-        self.columns = location.columns(window.covariates.names)
+        self.location, self.columns = location, location.columns(window.covariates.names)
         self.end = min(int(window.grid.after(origin, window.forecast.horizon)[0]), window.stop)
         self.errors: dict[str, np.ndarray] = {}
         if made_at is None:
@@ -103,7 +103,7 @@ class _Origin:
         first = origin - (window.origins[0] - window.first)
         self.moment = Moment(first, origin, self.end, made_at)
         values = {name: self._issued(name, window.covariates, notes) for name in self.columns}
-        self.plan = _cut(window, location.region, first, origin, self.end).with_covariates(values)
+        self.plan = _cut(window, location.region, first, origin, self.end).with_covariates(location.completed(values))
 
     def view(self, rows: np.ndarray) -> CovariateView:
         window, plan, at = self.window, self.plan, self.origin - self.plan.clock.first
@@ -114,14 +114,15 @@ class _Origin:
             if np.isnan(own := paths.get(name, self._read(name, self.origin, self.end)[None])).any():
                 filled[name] = self._imputed(name, own)
         seam = min(int(window.grid.after(self.origin, settings.after)[0]), self.end) - self.origin
-        for name, column in self.columns.items():
-            if sites_of(column)[0] in uncertain:  # From the seam on the scenarios are the uncertainty.
-                self.errors.get(name, np.empty((0, 0)))[:, seam:] = 0
-                if name not in uncertain:
-                    paths[name] = np.append(plan.covariates[name][at:][:seam], np.zeros(self.end - self.origin - seam))[
-                        None
-                    ]
         plans, paths = [plan], paths | filled
+        for extra, name, offset in self.location.offsets():
+            if name in paths:
+                own = plan.covariates[extra][at : self.end - plan.clock.first]
+                is_known = ~np.isnan(own) & ((np.arange(len(own)) < seam) | (name not in uncertain))
+                paths[extra] = np.where(is_known, own, paths[name] + offset)
+        for name, errors in self.errors.items():
+            if sites_of(self.columns[name])[0] in uncertain:  # From the seam on, the scenarios are the uncertainty.
+                errors[:, seam:] = 0
         if paths:
             plans = scenario_plans(plan, at, dict(zip(paths, cycled(list(paths.values())), strict=True)))
         positions = slice(start := plan.clock.first - window.first, start + len(plan.clock))

@@ -16,14 +16,12 @@ _EVIDENCE = 5.0  # The log likelihood ratio that a site needs, beyond the logari
 _RELEVANT = 0.5  # of the best site's explained variance
 _PRIOR_STD, _SMALLEST_WEIGHT = 0.2, 0.02
 _DAYS_A_DRAW = 2  # Daily residuals are autocorrelated.
-_MOST_CONTRASTS, _SMALLEST_CONTRAST = 4, 0.04
 
 
 class Blend(NamedTuple):
     """A column that the models see: ``weights @ values`` of a covariate at some sites.
 
-    The weights of the column that has the covariate's name sum to one. Those of a contrast sum to zero, and it is
-    centred. `means` has each site's mean in training.
+    The weights sum to one, and `means` has each site's mean in training.
     """
 
     column: str
@@ -33,9 +31,14 @@ class Blend(NamedTuple):
     means: tuple[float, ...]
 
     @property
-    def is_contrast(self) -> bool:
-        """Whether it is a difference between sites."""
+    def is_extra(self) -> bool:
+        """Whether it is one site, given beside the blend that has the covariate's name."""
         return self.column != self.covariate
+
+    @property
+    def mean(self) -> float:
+        """The column's mean in training."""
+        return float(np.dot(self.weights, self.means))
 
     def combine(self, values: np.ndarray, *, covers: bool = True) -> np.ndarray:
         """The column, from each site's values along the first axis.
@@ -44,11 +47,9 @@ class Blend(NamedTuple):
         """
         weights, means = np.array(self.weights), np.array(self.means).reshape(-1, *[1] * (values.ndim - 1))
         if (is_out := np.isnan(values)).any() and covers and len(weights) > 1:
-            shares = abs(weights).reshape(means.shape) * ~is_out
+            shares = weights.reshape(means.shape) * ~is_out
             with np.errstate(invalid="ignore"):
                 values = np.where(is_out, means + np.nansum(shares * (values - means), 0) / shares.sum(0), values)
-        if self.is_contrast:
-            return np.nan_to_num(np.tensordot(weights, values - means, 1))
         return np.tensordot(weights, values, 1)
 
 
@@ -115,19 +116,6 @@ def learn_weights(load: np.ndarray, sites: np.ndarray, prior: np.ndarray, day_ty
         weights = nnls(rows, np.concatenate([residuals / noise, prior / _PRIOR_STD, [stiff]]))[0]
     weights = weights * (weights >= _SMALLEST_WEIGHT)
     return weights / weights.sum()
-
-
-def contrasts(values: np.ndarray) -> np.ndarray:
-    """The leading principal axes of how sites differ from their mean, of shape (n_contrasts, n_sites).
-
-    They carry what no one station shows, such as a sea breeze, cloud, or a front on its way.
-    """
-    values = values[:, ~np.isnan(values).any(axis=0)]
-    if len(values) < 2 or values.shape[1] <= len(values):
-        return np.empty((0, len(values)))
-    sizes, axes = np.linalg.eigh(np.cov(values - values.mean(axis=0)))
-    axes = axes.T[sizes > max(_SMALLEST_CONTRAST * sizes[-1], 1e-6 * values.var())][::-1][:_MOST_CONTRASTS]
-    return axes * np.sign(axes[np.arange(len(axes)), abs(axes).argmax(axis=1)])[:, None]
 
 
 def _hinges(values: np.ndarray) -> np.ndarray:
