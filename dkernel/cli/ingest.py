@@ -143,7 +143,7 @@ def _show_notes(result: "IngestResult", with_rows: bool) -> None:
             say(file)
             for note in shown:
                 say(f"  {note}")
-        if with_rows and position < _FILES_IN_FULL and (rows := result.first_rows.get(file)) is not None:
+        if with_rows and position < _FILES_IN_FULL and (rows := result.first_rows.get(file)) is not None and len(rows):
             say()
             in_full = rows.map(lambda value: f"{value:.10g}" if isinstance(value, float) and value == value else value)
             show_table(list(rows), in_full.itertuples(index=False))

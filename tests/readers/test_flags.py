@@ -120,6 +120,11 @@ def test_a_dry_run_shows_the_first_rows_and_stores_nothing(tmp_path):
     assert not (tmp_path / "s.zarr").exists()
 
 
+def test_a_dry_run_may_have_no_rows_to_show(tmp_path):
+    result = run(tmp_path, table_text({"t": [-999, -999]}), ["--dry-run", "--as", "covariates"])
+    assert "It would have 0 added" in result.stdout
+
+
 def test_a_warning_stands_apart_from_the_summary_and_its_flag_ends_it(tmp_path):
     text = series_text("2024-01-15 01:00", "1h", LOADS)
     result = run(tmp_path, text, ["--dry-run"])

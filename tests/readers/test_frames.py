@@ -118,6 +118,7 @@ def test_attributes_may_have_their_ids_in_the_index(tmp_path):
         (WIDE.reset_index(drop=True), "No column holds dates"),
         (WIDE.iloc[:0], "no rows"),
         (WIDE.set_axis(["a", "a", "b"], axis=1), "Several columns are called 'a'"),
+        (DATASET["load"].assign_attrs(units="K"), "--as covariates"),
         (DATASET.drop_vars("time"), "no coordinate of times"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -86,6 +86,13 @@ def test_the_next_file_of_a_register_carries_on_even_if_it_is_too_short_to_tell(
         assert_allclose(stored(tmp_path)["a"], A)
 
 
+def test_a_register_may_come_one_reading_at_a_time_and_miss_one(tmp_path):
+    put(tmp_path, table_text({"a": totals(A)[:69]}))
+    for hour in (69, 71, 72):
+        put(tmp_path, table_text({"a": [totals(A)[hour]]}, pd.Timestamp("2024-01-15") + pd.Timedelta(hours=hour)))
+    assert_allclose(stored(tmp_path)["a"], without(A, 69, 70))
+
+
 def test_loads_after_a_file_of_running_totals_are_loads_again(tmp_path):
     put(tmp_path, table_text({"a": totals(A)}))
     put(tmp_path, table_text({"a": B}, "2024-01-18"))

@@ -15,7 +15,7 @@ import pyarrow as pa
 import xarray as xr
 
 from dkernel.errors import InputError, listing, suggest
-from dkernel.readers import words
+from dkernel.readers import units, words
 from dkernel.readers.containers.columnar import ColumnarTable, batch_rows
 from dkernel.readers.containers.sources import Source
 from dkernel.readers.containers.tables import as_text
@@ -61,6 +61,8 @@ def _table(source: Source, dataset: xr.Dataset, options: ReadOptions) -> Columna
     if options.role == "meters":
         columns = {str(key): _labels(v) for key, v in dataset.variables.items() if [*v.dims] == dims and [key] != dims}
         return frame_table(replace(source, data=pa.table({"meter": _ids(dataset, dims, options), **columns})))
+    if options.is_load and not options.value_column:
+        _check_loads(dataset, chosen[0], dims)
     labels = {"time": dataset[time].variable}
     flags: dict[str, Any] = {"time_column": ("time",), "value_column": tuple(map(str, chosen)), "ignore_column": ()}
     if issue and options.issued is None and not options.is_load:
@@ -76,13 +78,23 @@ def _table(source: Source, dataset: xr.Dataset, options: ReadOptions) -> Columna
     notes = [f"ignored the variables {listing(left)}; --as and --value-column choose others"] * bool(left)
     order = [*dims, *(dim for dim in dataset[chosen[0]].dims if dim in timed)]
     columns = labels | places | {str(name): dataset[name].variable for name in chosen}
-    units = {name: str(_unit(dataset, name) or "") for name in map(str, chosen)}
+    stated = {name: str(_unit(dataset, name) or "") for name in map(str, chosen)}
     source = replace(source, clock="UTC", prescribed=flags, notes=notes)
-    table = ColumnarTable(source, partial(_batches, columns, {dim: dataset.sizes[dim] for dim in order}, units))
+    table = ColumnarTable(source, partial(_batches, columns, {dim: dataset.sizes[dim] for dim in order}, stated))
     table.is_columnar, table.is_dataset = False, True
     if isinstance(zone := dataset.attrs.get("timezone"), str):
         table.zones.setdefault(0, zone)
     return table
+
+
+def _check_loads(dataset: xr.Dataset, name: Hashable, dims: list[Hashable]) -> None:
+    unit = str(_unit(dataset, str(name)) or "")
+    is_grid = any(words.only(str(dim), words.LATITUDE) for dim in dims)
+    if is_grid or unit == "K" or units.is_foreign(unit):
+        raise InputError(
+            f"{name!r} does not look like loads. If it is weather, give --as covariates; to store it as loads, give "
+            f"--value-column {name}."
+        )
 
 
 def _unit(dataset: xr.Dataset, name: str) -> object:
@@ -178,13 +190,13 @@ def _labels(values: xr.Variable) -> pa.Array:
 def _batches(
     columns: dict[str, xr.Variable],
     sizes: dict[Hashable, int],
-    units: dict[str, str],
+    stated: dict[str, str],
     names: list[str] | None,
     most: int,
 ) -> Iterator[pa.RecordBatch]:
     names = names or list(columns)
-    schema_units = {name: {"units": unit} for name, unit in units.items()}
-    chunks = next(columns[name] for name in units)
+    schema_units = {name: {"units": unit} for name, unit in stated.items()}
+    chunks = next(columns[name] for name in stated)
     own = chunks.encoding.get("preferred_chunks", {}) | {
         dim: max(lengths) for dim, lengths in chunks.chunksizes.items()
     }

@@ -63,12 +63,11 @@ def add_loads(writer: Writer, readings: Readings, options: ReadOptions) -> pd.Da
             count += writer.add_rows(rows[part], period, tile, only_gaps=readings.is_estimate)
             for name, own in zip(readings.names[:3] * (part.start == 0), tile, strict=False):
                 first_rows.add(name, grid.seconds(period * len(own) + np.arange(len(own))), own)
-    if not count and not readings.has_registers and not readings.skipped:
+    # A register's lone reading gives no load, but the next file needs it.
+    if not count and not (readings.has_registers and manifest.stop > manifest.first):
+        if readings.skipped and not readings.has_registers:
+            raise InputError("It has only codes for missing values. Check the export.")
         raise InputError(f"None of its readings fill a whole {Span(grid.step)} interval. Give a longer stretch.")
-    if not count:
-        raise InputError(
-            "It has only codes for missing values, or running totals with no two in a row. Check the export."
-        )
     if incomplete:
         readings.notes.append(
             f"skipped {counted(incomplete, 'value')} in {Span(grid.step)} intervals that lack some of their parts"

@@ -82,7 +82,10 @@ class Run:
                 label, flags = file.label, ""
         except InputError as error:
             memory = f" It was read with {flags}, like an earlier file; --forget reads it without." * bool(flags)
-            raise InputError(f"{label}: {error}{memory} The store is unchanged.") from None
+            choice = " --table chooses among the file's tables." * (
+                label != file.label and not isinstance(error, NoTable)
+            )
+            raise InputError(f"{label}: {error}{memory}{choice} The store is unchanged.") from None
 
     def _is_due(self, table: Table, options: ReadOptions, is_member: bool) -> bool:
         source = table.source

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dkernel.readers.words import counted
 from dkernel.timegrid import Span
 
 _SERIES_SHOWN, _ROWS_SHOWN = 3, 3
@@ -46,5 +47,7 @@ def describe_span(names: list[str], count: int, step: int, first: int, last: int
     start, end = (pd.Timestamp(seconds, unit="s", tz=zone).isoformat() for seconds in (first, last))
     series = repr(names[0]) if len({*names}) == 1 else f"{len({*names}):,} series"
     return (
-        f"{count:,} values of {series}" + f" in {unit}" * bool(unit) + f" at {Span(step)} steps, from {start} to {end}"
+        f"{counted(count, 'value')} of {series}"
+        + f" in {unit}" * bool(unit)
+        + f" at {Span(step)} steps, from {start} to {end}"
     )
