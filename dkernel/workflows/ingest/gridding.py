@@ -64,8 +64,10 @@ def add_loads(writer: Writer, readings: Readings, options: ReadOptions) -> pd.Da
             for name, own in zip(readings.names[:3] * (part.start == 0), tile, strict=False):
                 first_rows.add(name, grid.seconds(period * len(own) + np.arange(len(own))), own)
     # A register's lone reading gives no load, but the next file needs it.
-    if not count and not (readings.has_registers and manifest.stop > manifest.first):
-        if readings.skipped and not readings.has_registers:
+    if not count and not (readings.has_registers and not {*readings.names} & {*writer.new_meters}):
+        if readings.has_registers:
+            raise InputError("It has a running total, but no two readings in a row. Give a longer stretch.")
+        if readings.skipped:
             raise InputError("It has only codes for missing values. Check the export.")
         raise InputError(f"None of its readings fill a whole {Span(grid.step)} interval. Give a longer stretch.")
     if incomplete:
