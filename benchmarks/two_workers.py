@@ -26,8 +26,9 @@ samples = {samples}
 kind = "online_svr"
 """
 SMALL = "max_samples = 5\nvalidation = 4\npopulation = 2\ngenerations = 1"
-SEARCH = "population = 4\ngenerations = 2"
-FIXED = "epsilon = 0.03\nC = 3\nlengthscale = 6"
+# Smaller than the defaults, which would take ten minutes and leave even less of the work unsplit.
+SEARCH = "population = 4\ngenerations = 2\nmax_samples = 300\nvalidation = 48"
+FIXED = "epsilon = 0.03\nC = 3\nlengthscale = 6\nmax_samples = 25"
 
 
 def write_job(folder: Path, name: str, model: str, *, total: bool = False, samples: int = 100_000) -> Path:
@@ -56,7 +57,7 @@ def main(n_days: int, samples: int) -> None:
     with TemporaryDirectory() as name:
         folder, table = Path(name), read("vic_elec/vic_elec.parquet")[: 48 * n_days]
         for column, role in {"Demand": "load", "Temperature": "covariates"}.items():
-            table[[column]].to_parquet(folder / f"{role}.parquet")
+            table[[column]].rename(columns={"Demand": "victoria"}).to_parquet(folder / f"{role}.parquet")
             dkernel.ingest(folder / f"{role}.parquet", folder / "fleet.zarr", role=role)
         work: dict[str, tuple[Callable[[Path, Client], float], Path]] = {
             "The total's 48 models": (total_seconds, write_job(folder, "total", SEARCH, total=True)),
