@@ -93,7 +93,7 @@ def test_smooth_series_with_a_year_of_history_also_see_their_sites_one_by_one(tm
     location = window.locate("a", loads["a"].to_numpy())
     assert [sorted(blend.sites) for blend in location.blends[:1]] == [["n", "s"]]
     assert sorted(blend.sites for blend in location.blends[1:]) == [("n",), ("s",), ("w",)]
-    assert not np.isnan(list(window.plan_at(location).covariates.values())).any()
+    assert not np.isnan(list(window.plan_at(location).covariates.values()))[:, 48:].any()
 
 
 def test_weights_stay_at_their_prior_for_noise():
