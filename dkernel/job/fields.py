@@ -7,11 +7,16 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, PlainSerializer, PlainValidator
 
-from dkernel.timegrid import Span
+from dkernel.timegrid import DAY, Span
+
+_MOST_DAYS = 1_000_000  # Times much further off overflow.
 
 
 def _span(value: Any) -> Span:
-    return value if isinstance(value, Span) else Span.parse(value)
+    span = value if isinstance(value, Span) else Span.parse(value)
+    if span.seconds > _MOST_DAYS * DAY:
+        raise ValueError(f"can be at most {_MOST_DAYS}d, got {span}.")
+    return span
 
 
 def _span_or_never(value: Any) -> Span | None:

@@ -14,6 +14,7 @@ from dkernel.job.analysis import Profiles, Response
 from dkernel.job.data import Data
 from dkernel.job.fields import Section
 from dkernel.job.forecast import Backtest, Forecast
+from dkernel.job.limits import check_limits
 from dkernel.job.nightly import Nightly
 from dkernel.job.parsing import build, read_toml
 from dkernel.job.tune import Tune
@@ -77,6 +78,7 @@ def load_job(job: JobLike) -> Job:
     try:
         loaded = _anchored(build(Job, values), path.parent)
         loaded._folder = path.parent.resolve()
+        _check_work(loaded)
         # The backtest checks a comparison method, and loads its libraries.
         if loaded.kind_name in KINDS or loaded.kind_name not in comparison_methods():
             _ = loaded.kind
@@ -92,6 +94,14 @@ def with_kind(job: Job, name: str, kind: Kind) -> Job:
     changed = job.model_copy(update={"model": {"kind": name}})
     changed._kind = kind
     return changed
+
+
+def _check_work(job: Job) -> None:
+    check_limits(job.model, "model")
+    check_limits(job.tune.model_dump(include={"population", "generations"}), "tune")
+    check_limits(job.tune.space, "tune.space")
+    for entry in job.backtest.compare:
+        check_limits(entry if isinstance(entry, dict) else {}, "backtest.compare")
 
 
 def _anchored(value: Any, folder: Path) -> Any:

@@ -1,7 +1,10 @@
+import dataclasses
+
 import pytest
 
 from dkernel import InputError, load_job
 from dkernel.engine.connect import load_cluster
+from dkernel.forecasting.kinds import KINDS, kind_class
 from dkernel.job.schema import Job
 from tests.helpers import ROOT, make_job
 
@@ -27,12 +30,30 @@ def test_paths_count_from_the_files_folder_and_a_job_survives_json(tmp_path):
         ('[model]\nkind = "fixed_size"\nC = "big"', "model.C should be a valid number"),
         ('[model]\nkind = "fixed_size"\nkernel = "Matren"', "Did you mean 'Matern'"),
         ("[data", "not valid TOML"),
+        ("[tune]\npopulation = 1_000_000_000", "tune.population can be at most 1,000"),
+        ("[tune]\ngenerations = 1_000_000_000", "tune.generations can be at most 1,000"),
+        ("[tune]\npopulation = 900\ngenerations = 900", "tune.population times tune.generations"),
+        ("[tune.space]\nn_landmarks = { low = 8, high = 1e6 }", "tune.space.n_landmarks can be at most"),
+        ('[model]\nkind = "online_svr"\ninputs = "lags"\nlags = 1_000_000', "model.lags can be at most"),
+        ('[model]\nkind = "quantile"\nn_landmarks = "1000000"', "model.n_landmarks can be at most"),
+        ('[model]\nkind = "lssvr"\nn_folds = 1_000_000', "model.n_folds can be at most"),
+        ('[model]\nkind = "adaptive"\nbase = { kind = "reduced", n_support = 1e6 }', "model.base.n_support can be"),
+        ('[backtest]\ncompare = [{ kind = "lstm", hidden_size = 100_000 }]', "compare.hidden_size can be at most"),
+        ('[backtest]\nevery = "9999999w"', "backtest.every: can be at most"),
     ],
 )
 def test_a_bad_job_gets_one_line_that_names_the_key(tmp_path, text, message):
     with pytest.raises(InputError, match=message) as error:
         load_job(make_job(tmp_path, text))
     assert "\n" not in str(error.value)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_whole_number_of_a_kind_may_be_a_trillion(tmp_path, kind):
+    for field in dataclasses.fields(kind_class(kind)):
+        if field.type in (int, int | None):
+            with pytest.raises(InputError, match=field.name):
+                load_job(make_job(tmp_path, f'[model]\nkind = "{kind}"\n{field.name} = {10**12}'))
 
 
 def test_a_missing_key_is_named(tmp_path):
