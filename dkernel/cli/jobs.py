@@ -103,6 +103,9 @@ def demo(
 def _show_train(result: "TrainResult") -> None:
     say(f"Published version {result.version} in {result.path}")
     say(f"Meters: {counts(result.statuses)}. Groups: {result.groups:,}.")
+    if result.covariates:
+        kept = ", ".join(f"{name} {count:,}" for name, count in result.covariates.items())
+        say(f"Meters whose model kept each covariate: {kept}.")
     for meter, reason in list(result.failures.items())[:_MOST_ROWS_SHOWN]:
         say(f"  {meter} failed, and falls back to its profile: {reason}")
 

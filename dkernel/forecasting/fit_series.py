@@ -72,6 +72,15 @@ class MeterModel:
     location: Sequence[Any] = ()
 
 
+def covariate_use(models: Iterable[MeterModel]) -> dict[str, int]:
+    """For each covariate, how many of these models use it. Empty for a kind that does not select them."""
+    counts: dict[str, int] = {}
+    for model in models:
+        for name, gain in model.tuned.get("covariates", {}).items():
+            counts[name] = counts.get(name, 0) + (gain > 0)
+    return counts
+
+
 def unfit_reason(load: np.ndarray, plan: Plan) -> str | None:
     """The status of a series that no model should be fitted to: "new", "short" or "flat"."""
     readings = load[~np.isnan(load)]

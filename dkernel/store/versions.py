@@ -65,6 +65,7 @@ class Record:
     feature_version: int = 1
     settings: dict[str, Any] | None = None
     screened: dict[str, int] = field(default_factory=dict)
+    covariates: dict[str, int] = field(default_factory=dict)
     edited: str | None = None
     location: list[Any] = field(default_factory=list)
     group_outcomes: dict[str, str] = field(default_factory=dict)

@@ -1,6 +1,6 @@
 """`dkernel train`: tune and fit every meter and group, and publish a model version."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from distributed import Client
@@ -34,6 +34,8 @@ class TrainResult:
     problem : str or None
         Set when more meters failed than ``data.max_failed`` allows, or when the version did not become the current
         one because it has such failures or no fitted meter. The command then exits with 1.
+    covariates : dict
+        For each covariate, how many meters' models kept it. Empty for a kind that does not select them.
     """
 
     version: str
@@ -42,6 +44,7 @@ class TrainResult:
     failures: dict[str, str]
     groups: int
     problem: str | None = None
+    covariates: dict[str, int] = field(default_factory=dict)
 
 
 def train(
@@ -81,4 +84,6 @@ def train(
     log_screened(version.record.screened)
     fleet.covariates.log_rejected(window.first, window.stop)
     record, problem = version.record, refusal or fleet.excess_failures(version, version.record.failures)
-    return TrainResult(version.name, version.path, record.statuses, record.failures, len(record.groups), problem)
+    return TrainResult(
+        version.name, version.path, record.statuses, record.failures, len(record.groups), problem, record.covariates
+    )

@@ -75,7 +75,8 @@ def test_backtest_equals_a_live_forecast_from_a_store_with_no_future(fleet, stor
     past = backtest(make_job(tmp_path / "all", text, store), client=client).read().query("origin == @origin")
     arrived = fleet.loads[fleet.loads.index < origin - pd.Timedelta(delay)]
     job = make_job(tmp_path, text, make_store(tmp_path, arrived, fleet.weather, fleet.meters))
-    train(job, origin="2024-10-25", client=client)
+    trained = train(job, origin="2024-10-25", client=client)
+    assert 0 < trained.covariates["temperature"] <= trained.statuses["fitted"]
     live = forecast(job, origin="2024-10-25", client=client).read()
     assert_frame_equal(wide(live).loc[wide(past).index], wide(past), atol=1e-5)
 

@@ -68,7 +68,7 @@ def fit_fleet(
 
     sums, statuses, failures = GroupSums(fleet.groups, len(meters)), Counter[str](), dict[str, str]()
     profiles, n_profiles = np.zeros((2, fleet.grid.slots)), 0
-    screened = Counter[str]()
+    screened, covariates = Counter[str](), Counter[str]()
     outcomes = defaultdict[str, list[str]](list)
     for batch in batches:
         summary = read_bundle(work / f"summary-{batch.number}")
@@ -77,6 +77,7 @@ def fit_fleet(
             has_ended = fleet.lives.ends.get(row, window.stop) < window.stop
             statuses["excluded" if row in fleet.lives.omitted else "retired" if has_ended else status] += 1
         screened.update(summary["screened"])
+        covariates.update(summary["covariates"])
         failures |= summary["failures"]
         for meter, outcome in zip(batch.ids, summary["outcomes"], strict=True):
             outcomes[outcome].append(meter)
@@ -109,6 +110,7 @@ def fit_fleet(
         feature_version=window.feature_version,
         settings=job.settings,
         screened=dict(screened),
+        covariates=dict(covariates),
         location=list(window.location.saved),
         edited=fleet.store.manifest.edited,
         group_outcomes={name: outcome for name, outcome, _ in of_groups},

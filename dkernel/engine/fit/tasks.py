@@ -15,7 +15,7 @@ from dkernel.engine.fit.parts import SplitStage
 from dkernel.engine.fleet import Batch
 from dkernel.engine.model_io import read_shared
 from dkernel.engine.window import Window
-from dkernel.forecasting.fit_series import fit_global, fit_series, meter_rng, pooled_sample, split_series
+from dkernel.forecasting.fit_series import covariate_use, fit_global, fit_series, meter_rng, pooled_sample, split_series
 from dkernel.forecasting.kinds.base import State
 from dkernel.forecasting.kinds.simple import Profile
 from dkernel.forecasting.reconciliation import contributions
@@ -154,6 +154,7 @@ def fit_meters(stage: FitStage, shared_name: str | None, batch: Batch) -> None:
         "locations": [model.location for model in models],
         "statuses": [model.status for model in models],
         "screened": screened,
+        "covariates": covariate_use(models),
         "failures": {meter: result.error for meter, result in zip(batch.ids, results, strict=True) if result.error},
         "outcomes": [result.outcome for result in results],
         "profiles": sum(profiles),

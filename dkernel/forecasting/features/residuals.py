@@ -8,7 +8,7 @@ import numpy as np
 from dkernel.forecasting.features.calendar import daily_harmonics
 from dkernel.forecasting.features.lookback import Lookback
 from dkernel.forecasting.features.series import trailing_mean
-from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.plan import Plan, layout_only
 from dkernel.timegrid import HOUR
 
 _SAME_SLOT = ("fast", "last", "slow", "weekday", "last_similar", "last_weekday", "before_last")
@@ -89,6 +89,7 @@ class ResidualFeatures:
         )
 
 
+@layout_only
 def _lookback(plan: Plan) -> Lookback:
     """Its queries are the rows of `plan`, and the last position before each cutoff as seen from itself."""
     clock, last = plan.clock, plan.cutoff - 1

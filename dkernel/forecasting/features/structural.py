@@ -10,7 +10,7 @@ import numpy as np
 from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.features.calendar import daily_harmonics, day_columns
 from dkernel.forecasting.features.series import smoothed, trailing_maximum, trailing_mean
-from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.plan import Plan, layout_only
 from dkernel.solvers.additive import TermInputs
 from dkernel.timegrid import HOUR, YEAR_DAYS
 
@@ -60,6 +60,7 @@ def _covariate_history(plan: Plan, name: str) -> np.ndarray:
     return np.column_stack([values, *averages, trailing_mean(averages[-1], 7 * grid.slots), *extremes])
 
 
+@layout_only
 def _calendar_inputs(plan: Plan, term: str) -> TermInputs:
     groups = plan.derived(_calendar_groups)
     columns = [scale * column for group, scale in _TERMS[term].items() for column in groups[group]]
@@ -67,6 +68,7 @@ def _calendar_inputs(plan: Plan, term: str) -> TermInputs:
     return TermInputs(np.stack(columns, axis=1, dtype=np.float32), gate.astype(np.float32))
 
 
+@layout_only
 def _calendar_groups(plan: Plan) -> dict[str, list[np.ndarray]]:
     clock = plan.clock
     names = ("day_off", "after_day_off", "before_day_off", "holiday", "near_holiday", "year_sin", "year_cos")

@@ -25,6 +25,7 @@ from dkernel.store.arrays import digest
 
 _SOURCE_LINE = re.compile(r"^\[[\d:]+\] \S+: | at /\S+, line \d+")  # in the messages of compiled libraries
 _NAME = re.compile(r"\w[\w .+()-]{0,59}")
+_FEWEST_POOLED_METERS = 4
 
 
 class _Schedule(Section):
@@ -112,6 +113,8 @@ def _contender(fleet: Fleet, name: str, entry: dict[str, Any]) -> Contender:
                 "data.window limits the history of all models."
             )
     else:
+        if "pool" in own and not given and len(fleet.store.meters) >= _FEWEST_POOLED_METERS:
+            keys.setdefault("pool", True)
         model = _adapter(cls, kind, keys, own)
         libraries = model.libraries
     is_in_memory = isinstance(model, Adapter) and not model.is_plain

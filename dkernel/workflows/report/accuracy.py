@@ -13,6 +13,7 @@ from dkernel.plots.errors import ErrorSums
 from dkernel.plots.page import Page
 from dkernel.workflows.report.sources import Sources
 
+_MOST_GROUPS = 3
 _DAYS_SHOWN = pd.Timedelta(days=5)
 
 
@@ -66,6 +67,23 @@ def search(page: Page, sources: Sources) -> None:
         page.say("The error on held-out readings of each setting that was tried. The star marks the lowest.")
         page.figures(figures)
         page.table("Best settings of dkernel tune", tuned.rename(columns={"rmse": "RMSE (standard deviations)"}), 5)
+
+
+def covariates(page: Page, sources: Sources) -> None:
+    """Which covariates the models kept, over the fleet and for the featured groups."""
+    if (version := sources.version) is None or not version.record.covariates:
+        return
+    table = pd.DataFrame(version.record.covariates.items(), columns=["covariate", "meters that kept it"])
+    for name in [name for name in sources.featured if name in version.record.groups][:_MOST_GROUPS]:
+        model = read_models(version.path / f"groups-{version.record.groups[name]}")[0][name]
+        if gains := model.tuned.get("covariates"):
+            table[f"gain for {name} (%)"] = (100 * table["covariate"].map(gains)).round(1)
+    page.section("Covariates")
+    page.say(
+        "A model keeps a covariate only if it lowers the error on later weeks. The gain is the share of the squared "
+        "error that it removes. A covariate that was left out has no effect on the forecast."
+    )
+    page.table("Covariates in use", table)
 
 
 def _tuned(sources: Sources) -> pd.DataFrame:

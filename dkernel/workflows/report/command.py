@@ -21,6 +21,7 @@ _SECTIONS = (
     fleet.fallbacks,
     fleet.quality,
     accuracy.search,
+    accuracy.covariates,
     explanations.response,
     explanations.profiles,
 )

@@ -112,7 +112,7 @@ def test_no_model_sees_the_future(fleet, client, tmp_path):
 def test_boosted_trees_run_over_the_whole_fleet(name, folder, client):
     need(method_class(name).library)
     trees = {"kind": name, "n_estimators": 40, "max_depth": 4}
-    rivals = {"each": trees, "pooled": trees | {"pool": True}, "split": trees | {"pool": True, "split_days": True}}
+    rivals = {"each": trees | {"pool": False}, "pooled": trees, "split": trees | {"pool": True, "split_days": True}}
     result = backtest(make_job(folder, JOB + PROFILE, name=name), compare=rivals, client=client)
     assert result.ranking["rmse_ratio"].between(0.7, 1.05).all() and result.ranking["error"].isna().all()
     assert result.ranking["rmse_ratio"].nunique() == 4

@@ -59,7 +59,8 @@ def fit_pooled(rows: Rows, weights: dict[str, float], rng: Rng) -> State:
     basis = basis_on(scaled_kernel(rows, weights, _POOLED_LENGTHSCALE), _draw(rows, _POOLED_LANDMARKS, rng))
     trial = Trial.run(basis, rows)
     model = basis.expansion(basis.solve(trial.gram, [trial.best_C * _POOLED_CAUTION])[:, 0])
-    return {"model": pack(model), "bounds": input_bounds(rows.X)}
+    # Every meter evaluates this on all its rows, which double precision would copy.
+    return {"model": pack(replace(model, slopes=model.slopes.astype(np.float32))), "bounds": input_bounds(rows.X)}
 
 
 def fit_lagged(series: Series, rng: Rng, shared: State | None, tuned: State | None, *, hold_out: bool) -> Fit:

@@ -8,7 +8,7 @@ This is for a noisy load, or the structural model's residuals. A building's days
 import numpy as np
 
 from dkernel.forecasting.features.lookback import MEMORY_DAYS
-from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.plan import Plan, layout_only
 
 _RECENT_DAYS = 7
 _EARLIER_DAYS = (28, MEMORY_DAYS)  # The weeks between are skipped, so that a change stands out until the model has it.
@@ -40,6 +40,7 @@ def follow_shifts(forecast: np.ndarray, load: np.ndarray, plan: Plan) -> np.ndar
     return forecast
 
 
+@layout_only
 def _cells(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     """The first days on which a row's slot is unknown at its cutoff, and each row's cell in a table of them by slot."""
     clock = plan.clock

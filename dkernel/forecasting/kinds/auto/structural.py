@@ -17,7 +17,7 @@ from dkernel.forecasting.kinds.auto.correction import fit_correction, predict_co
 from dkernel.forecasting.kinds.auto.shifts import follow_shifts
 from dkernel.forecasting.kinds.base import Reference, Rng, State
 from dkernel.forecasting.kinds.direct import pack, unpack
-from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.plan import Plan, layout_only
 from dkernel.kernels import RationalQuadratic
 from dkernel.solvers.additive import AdditiveModel, Term, TermInputs, additive_gram, additive_model, solve_additive
 from dkernel.solvers.nystroem import squared_errors
@@ -168,6 +168,7 @@ def _term(name: str, inputs: TermInputs, positions: np.ndarray, size: float, rng
     return Term.build(_KERNEL, inputs.X[rng.permutation(active)[: _CANDIDATES * count]], count, amplitude)
 
 
+@layout_only
 def _shared_term(plan: Plan, name: str, size: float) -> Term:
     """A term of the calendar alone, which is the same for every series."""
     return _term(
