@@ -63,18 +63,16 @@ def written(store, client):
 
 
 def test_a_report_has_a_section_for_each_result_and_the_fleet_first(written):
-    assert written.sections == [
-        "Fleet",
-        "Forecast",
-        "Backtest",
-        "Calibration",
-        "Fallbacks",
-        "Data quality",
-        "Search",
-        "Covariates",
-    ]
+    assert written.sections == ["Fleet", "Forecast", "Backtest", "Calibration", "Fallbacks", "Data quality", "Search"]
     text = Document(written.path.read_text("utf-8")).text
     assert all(words in text for words in ("Local time (Asia/Tokyo)", "profile:stale", "Worst meters", "Best settings"))
+
+
+def test_a_report_shows_which_covariates_the_default_model_kept(store, client, tmp_path):
+    job = make_job(tmp_path, '[data]\ncovariates = ["temperature", "sunshine"]\ntotal = true\n', store)
+    assert list(dkernel.train(job, client=client).covariates) == ["temperature", "sunshine"]
+    text = Document(dkernel.report(job).path.read_text("utf-8")).text
+    assert all(words in text for words in ("Covariates in use", "sunshine", "gain for total (%)"))
 
 
 def test_users_text_stays_text_and_nothing_comes_from_outside(written):
