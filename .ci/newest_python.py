@@ -7,7 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-listing = subprocess.check_output([sys.argv[1], "python", "list", "--only-installed", "--output-format", "json"])
+command = [sys.argv[1], "python", "list", "--only-installed", "--output-format", "json"]
+listing = subprocess.check_output(command, stderr=subprocess.DEVNULL)  # It warns of each inactive shim of pyenv's.
 found = {each["version"]: each["path"] for each in json.loads(listing) if each["key"].startswith("cpython-")}
 pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
 found |= {path.parent.parent.name: str(path) for path in pyenv.glob("versions/*/bin/python3")}
