@@ -80,6 +80,8 @@ def _show_response(result: "ResponseResult") -> None:
     say(f"Series: {counts(series['status'].value_counts().to_dict())}.")
     for name, reason in series["error"].dropna()[:_MOST_ROWS_SHOWN].items():
         say(f"  {name} failed: {reason}")
+    if "flexibility" in result.files and not fitted["detectable"].all():
+        say("Where no response is detectable, the flexibility and any signal are noise: see their column detectable.")
     for path in (result.path, *result.files.values()):
         say(f"Wrote {path}")
 

@@ -1,11 +1,12 @@
 """Plain tables on standard output, and progress on standard error."""
 
-import math
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
 from textwrap import wrap
 from typing import Any, TypeVar
+
+from dkernel.wording import number
 
 T = TypeVar("T")
 
@@ -35,7 +36,7 @@ def cell(value: object) -> str:
     if isinstance(value, datetime):
         return value.isoformat(timespec="minutes")
     if isinstance(value, float):
-        return f"{value:,.0f}" if math.isfinite(value) and abs(value) >= 1e4 else f"{value:.4g}"
+        return number(value, 4)
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 

@@ -10,6 +10,7 @@ from dkernel.cli.display import cell, counts, say, show_table, with_progress
 from dkernel.cli.options import Cluster, JobFile, Origin, Output, Workers
 from dkernel.cli.ranking import show_ranking
 from dkernel.errors import RunError
+from dkernel.wording import counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -123,11 +124,12 @@ def _show_backtest(result: "BacktestResult") -> None:
 
     scores, origins = result.scores, result.origins
     meters, rows = scores[scores["level"] == "meter"], _summary(scores, [*_ERRORS, *_SKILLS])
-    say(f"Backtest of {len(origins):,} origins, {cell(origins[0])} to {cell(origins[-1])}")
+    say(f"Backtest of {counted(len(origins), 'origin')}, {cell(origins[0])} to {cell(origins[-1])}")
     show_table(
         ["", *_ERRORS.values(), *(f"vs {name}" for name in _SKILLS.values())],
         ([*row[: -len(_SKILLS)], *(f"{s:+.1%}" if s == s else None for s in row[-len(_SKILLS) :])] for row in rows),
     )
+    say("MASE: the MAE over that of repeating the reading before, in training. Lower is better.")
     say("vs: skill, the share by which the RMSE is below that baseline's.")
     if meters["mape"].isna().any():
         say(f"MAPE needs readings above zero: it is defined for {meters['mape'].count():,} of the meters.")
@@ -167,7 +169,7 @@ def tune(
     """
     result = with_progress(dkernel.tune, job, origin=origin, output=output, cluster=cluster, workers=workers)
     ranking, count = result.ranking, len(result.meters)
-    say(f"The best of {len(ranking):,} points, on {count:,} meter{'s' * (count > 1)} up to {cell(result.end)}")
+    say(f"The best of {counted(len(ranking), 'point')}, on {counted(count, 'meter')} up to {cell(result.end)}")
     show_table(list(ranking.columns), ranking.head(_POINTS_SHOWN).itertuples(index=False))
     say("loss: the RMSE over the load's standard deviation, averaged over the meters.")
     say(f"Wrote {result.path}")

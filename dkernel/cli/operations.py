@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
@@ -13,6 +14,7 @@ import dkernel
 from dkernel.cli.display import cell, counts, say, show_alerts, show_table, with_progress
 from dkernel.cli.options import AsJson, Cluster, JobFile, Origin, Workers
 from dkernel.errors import InputError, RunError
+from dkernel.wording import counted
 
 if TYPE_CHECKING:
     from dkernel.workflows.status import Status
@@ -159,16 +161,23 @@ def _show_night(summary: dict[str, Any]) -> None:
     files, training = summary["files"], summary["training"]
     added, corrected = (sum(file.get(key, 0) for file in files) for key in ("added", "corrected"))
     rejected = [file for file in files if "reason" in file]
-    say(f"Ingested {len(files) - len(rejected):,} of {len(files):,} files: {added:,} added, {corrected:,} corrected.")
+    taken = f"Ingested {len(files) - len(rejected):,} of {counted(len(files), 'file')}"
+    say(f"{taken}: {counted(added, 'value')} added, {corrected:,} corrected." if files else "No file came.")
     for file in rejected[:_MOST_ROWS_SHOWN]:
         say(f"  Set aside {file['file']}: {file['reason']}")
     troubles = {name: found["count"] for name, found in summary["quality"].items() if found["count"]}
     say(f"Readings end at {summary['readings_end']}. Meters with trouble: {counts(troubles) or 'none'}.")
-    say(f"Version {summary['version']}: {counts(training['outcomes'] or training['statuses'])}.")
+    say(
+        f"Meters in version {training.get('version', summary['version'])}: {counts(training['outcomes'] or training['statuses'])}."
+    )
+    if groups := training.get("group_outcomes"):
+        say(f"Groups: {counts(Counter(groups.values()))}.")
     if training.get("retuned_because"):
         say(training["retuned_because"])
     if forecast := summary["forecast"]:
-        say(f"Forecast from {summary['origin']}: {counts(forecast['sources'])}. Wrote {forecast['path']}")
+        say(
+            f"Forecast from {summary['origin']}, meters by source: {counts(forecast['sources'])}. Wrote {forecast['path']}"
+        )
     if scored := [score for score in summary["scores"] if score["meters"]]:
         last = scored[-1]
         say(f"The forecast from {last['origin']} had a median RMSE of {cell(last['median_rmse'])}.")

@@ -15,6 +15,7 @@ from dkernel.errors import listing
 from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.forecasting.screening.findings import Fault
 from dkernel.forecasting.screening.levels import PROBATION_DAYS
+from dkernel.wording import number
 
 Severity = Literal["critical", "warning", "info"]
 
@@ -93,7 +94,7 @@ def covariate_alerts(fleet: Fleet, notes: CovariateNotes, since: int, end: int) 
             sites = list(dict.fromkeys(filter(None, (f.site for f in found))))
             message = (
                 f"The covariate {name!r} has {seen[found[0].kind]}{f' for {listing(sites, 3)}' * bool(sites)}, from "
-                f"{found[0].value:g} at {when}. They were treated as missing. Ingest corrected values. {_ACCEPT}"
+                f"{number(found[0].value, 6)} at {when}. They were treated as missing. Ingest corrected values. {_ACCEPT}"
             )
             alerts.append(Alert("covariate_rejected", "warning", message, 1))
         if out := sorted(site for covariate, site in notes.out if covariate == name):
@@ -146,8 +147,8 @@ def _fault_alerts(fleet: Fleet, survey: Survey, since: int) -> Iterator[Alert]:
     for kind, found in findings[is_gap].groupby("kind"):
         (seen, cure), first, count = _FAULTS[kind], found.iloc[0], found["meter"].nunique()
         is_wide = found["is_fleet_wide"].any() or 2 * count >= max(len(survey.quality), 3)
-        factor = float(f"{first['factor']:.3g}")
-        size = f"{factor:,g} times the usual" if kind in ("level shift", "unit jump") else f"{first['value']:,g}"
+        factor = number(float(f"{first['factor']:.3g}"))
+        size = f"{factor} times the usual" if kind in ("level shift", "unit jump") else number(first["value"], 6)
         message = (
             f"{seen} ({size} at {grid.time(first['start']).isoformat()}). "
             + "So many meters at once point to the feed. " * bool(is_wide)

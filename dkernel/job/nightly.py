@@ -28,6 +28,7 @@ class Nightly(Section):
     prune_inbox_after: LengthOrNever = None
     overdue_after: LengthOrNever = Span(26 * HOUR)
     on_alert: Command = ()
+    alert_folder: Path = Path()
     alert_severity: Literal["critical", "warning", "info"] = "warning"
     metrics_file: Path | None = None
 

@@ -36,12 +36,6 @@ class Job(Section):
     response: Response = Response()
     profiles: Profiles = Profiles()
     _kind: Kind | None = PrivateAttr(None)
-    _folder: Path | None = PrivateAttr(None)
-
-    @property
-    def folder(self) -> Path | None:
-        """The folder of the job file, in which its commands run."""
-        return self._folder
 
     @property
     def kind_name(self) -> str:
@@ -77,7 +71,6 @@ def load_job(job: JobLike) -> Job:
     values = read_toml(path, "job file")
     try:
         loaded = _anchored(build(Job, values), path.parent)
-        loaded._folder = path.parent.resolve()
         _check_work(loaded)
         # The backtest checks a comparison method, and loads its libraries.
         if loaded.kind_name in KINDS or loaded.kind_name not in comparison_methods():

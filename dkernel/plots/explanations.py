@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dkernel.plots.forecasts import rows_of
-from dkernel.plots.style import BLUE, INK, entitle, literal, panels, with_unit
+from dkernel.plots.style import BLUE, INK, ORANGE, entitle, literal, local_time_axis, panels, with_unit
 
 _MOST_CLUSTERS = 16
 
@@ -23,6 +23,35 @@ def response_by_lead(table: pd.DataFrame, meter: str, *, unit: str | None = None
     rows = rows_of(table, meter)
     figure = _band(rows["hours"], rows, meter, "Hours since the change began; shaded while it lasts", unit)
     figure.axes[0].axvspan(0, rows.loc[rows["change"] != 0, "hours"].max(), color="#fcf3e8", zorder=0)
+    return figure
+
+
+def flexibility(table: pd.DataFrame, meter: str, timezone: str, unit: str | None) -> Figure:
+    """How far one series' load can be moved down and up at each time."""
+    rows = rows_of(table, meter)
+    figure, (ax,) = panels()
+    ax.axhline(0, color=INK, linewidth=0.8)
+    for column, colour in {"up": ORANGE, "down": BLUE}.items():
+        change = rows[column].abs() * (1 if column == "up" else -1)
+        ax.fill_between(rows["time"], 0, change, step="post", color=colour, alpha=0.5, linewidth=0, label=column)
+    ax.set_ylabel(with_unit("Change of load", unit))
+    ax.legend(frameon=False, fontsize=9)
+    local_time_axis(ax, timezone)
+    entitle(ax, meter)
+    return figure
+
+
+def price_signal(table: pd.DataFrame, variable: str, timezone: str, unit: str | None) -> Figure:
+    """The signal beside the planned values, and the change of load that it should bring beside the wanted one."""
+    figure, axes = panels(2, columns=2, width=10.8)
+    pairs = {literal(variable): ("planned", "signal"), with_unit("Change of load", unit): ("wanted", "expected")}
+    for ax, (label, (given, found)) in zip(axes, pairs.items(), strict=True):
+        ax.step(table["time"], table[given], where="post", color=INK, linewidth=0.8, label=given)
+        ax.step(table["time"], table[found], where="post", color=BLUE, label=found)
+        ax.set_ylabel(label)
+        ax.legend(frameon=False, fontsize=9)
+        local_time_axis(ax, timezone)
+    entitle(axes[0], table["meter"].iloc[0])
     return figure
 
 

@@ -9,6 +9,7 @@ from dkernel.errors import InputError, suggest
 from dkernel.forecasting.evaluation.metrics import quantile_columns
 from dkernel.plots.errors import ErrorSums
 from dkernel.plots.style import BLUE, GREY, INK, ORANGE, entitle, literal, local_time_axis, panels, with_unit
+from dkernel.wording import number as figure_of
 
 BASELINE_NAMES = {"skill_persistence": "persistence", "skill_last_week": "last week", "skill_week_mean": "7-day mean"}
 
@@ -131,7 +132,7 @@ def search_surface(search: pd.DataFrame, *, unit: str | None = None) -> Figure:
         figure.colorbar(dots, ax=ax, extend="max", label=with_unit("RMSE", unit))
         ax.set(ylabel=literal(y), yscale=_scale(best[y]))
         if best[y].nunique() <= _MOST_TICKS:
-            ax.set_yticks(best[y].unique(), [f"{value:.4g}" for value in best[y].unique()])
+            ax.set_yticks(best[y].unique(), [figure_of(value, 4) for value in best[y].unique()])
             ax.set_yticks([], minor=True)
     else:
         y = "rmse"
@@ -141,7 +142,7 @@ def search_surface(search: pd.DataFrame, *, unit: str | None = None) -> Figure:
     ax.set(xlabel=literal(x), xscale=_scale(best[x]))
     for axis in (ax.xaxis, ax.yaxis):
         if axis.get_scale() == "log":  # Its own labels are mathtext, which is slow to draw.
-            axis.set_major_formatter("{x:.3g}")
+            axis.set_major_formatter(lambda value, _: figure_of(value))
             axis.set_minor_locator(NullLocator())
     ax.margins(0.12)
     return figure

@@ -1,8 +1,9 @@
-"""An HTML page with no script and no outside resource. Every method escapes the text that it is given."""
+"""An HTML page with no outside resource, whose one script filters a table. Every method escapes the text that it is given."""
 
+import base64
+import hashlib
 import html
 import io
-import math
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,9 +15,34 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from dkernel.plots.style import printable
+from dkernel.wording import number
 
 _LONGEST_CELL = 300
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_SCRIPT = """
+for (const box of document.querySelectorAll(".search")) {
+  const [input, count, body, data] = ["input", "output", "tbody", "pre"].map(tag => box.querySelector(tag));
+  const rows = data.textContent.split("\\n"), heads = box.querySelectorAll("th");
+  const show = () => {
+    const words = input.value.toLowerCase().split(/\\s+/);
+    const found = rows.filter(row => words.every(word => row.toLowerCase().includes(word)));
+    body.replaceChildren();
+    for (const row of found.slice(0, 20)) {
+      const line = body.insertRow();
+      row.split("\\t").forEach((textContent, i) => {
+        Object.assign(line.insertCell(), {textContent, className: heads[i].className});
+      });
+    }
+    count.textContent = (found.length > 20 ? "The first 20 of " : "Found: ") + found.length.toLocaleString("en");
+  };
+  input.oninput = show;
+  input.hidden = false;
+  data.hidden = true;
+  show();
+}
+"""
+# The hash lets this script run, and no other.
+_HASH = base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()
+_POLICY = f"default-src 'none'; style-src 'unsafe-inline'; img-src data:; script-src 'sha256-{_HASH}'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #22272e; background: #fff; max-width: 1120px; margin: auto;
   padding: 16px 24px 48px; }
@@ -41,6 +67,9 @@ th { color: #57606a; font-weight: 500; }
 .notice { border-left: 5px solid #1f6fb2; background: #f3f6f9; padding: 8px 14px; }
 .notice.warning { border-color: #b7791f; background: #fff8e6; }
 .notice.critical { border-color: #c62828; background: #fdecea; }
+.notice.good { border-color: #2e7d32; background: #edf7ed; }
+input { font: inherit; padding: 4px 8px; margin-right: 12px; width: min(320px, 90%); }
+pre { max-height: 24em; overflow: auto; tab-size: 14; }
 .number { text-align: right; }
 """
 
@@ -63,8 +92,8 @@ class Page:
         self._parts.append(f"<p>{_text(text)}</p>")
 
     def notice(self, severity: str, title: str, text: str) -> None:
-        """Add a paragraph that stands out, in the colour of its severity: "critical", "warning" or "info"."""
-        heading = f"<strong>{_text(severity.capitalize())}: {_text(title)}.</strong>"
+        """Add a paragraph that stands out, in the colour of its severity: "critical", "warning", "info" or "good"."""
+        heading = f"<strong>{_text(title)}.</strong>"
         self._parts.append(f'<p class="notice {_text(severity)}">{heading} {_text(text)}</p>')
 
     def headlines(self, figures: Mapping[str, object]) -> None:
@@ -88,6 +117,17 @@ class Page:
             f'<div class="table"><table><caption>{_text(caption)}</caption>{"".join(rows)}</table></div>'
         )
 
+    def searchable(self, table: pd.DataFrame) -> None:
+        """Add all rows of a table as lines of text, which a browser that runs the script filters as one types."""
+        styles = [' class="number"' * pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes]
+        head = "".join(f"<th{style}>{_text(name)}</th>" for style, name in zip(styles, table, strict=True))
+        lines = "\n".join("\t".join(map(_cell, row)) for row in table.itertuples(index=False))
+        self._parts.append(
+            '<div class="search"><input type="search" placeholder="Search" aria-label="Search the table" hidden>'
+            f'<output></output><div class="table"><table><thead><tr>{head}</tr></thead><tbody></tbody></table></div>'
+            f"<pre>{lines}</pre></div><script>{_SCRIPT}</script>"
+        )
+
     def figures(self, figures: Sequence[tuple[Figure, str]]) -> None:
         """Add figures side by side, each over its caption."""
         items = (
@@ -105,7 +145,9 @@ class Page:
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
             f"<title>{_text(self.title)}</title><style>{_STYLE}</style>"
         )
-        body = "\n".join([f"<h1>{_text(self.title)}</h1><nav>{links}</nav>", *self._parts])
+        opening = next((i for i, part in enumerate(self._parts) if part.startswith("<h2")), len(self._parts))
+        parts = [*self._parts[:opening], f"<nav>{links}</nav>", *self._parts[opening:]]
+        body = "\n".join([f"<h1>{_text(self.title)}</h1>", *parts])
         return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
 
 
@@ -119,8 +161,7 @@ def _cell(value: object) -> str:
     if isinstance(value, datetime):
         return f"{value:%Y-%m-%d %H:%M}"
     if isinstance(value, Real) and not isinstance(value, bool):
-        is_whole = isinstance(value, Integral) or (math.isfinite(value) and abs(float(value)) >= 1000)
-        return f"{value:,.0f}" if is_whole else f"{value:.3g}"
+        return f"{value:,}" if isinstance(value, Integral) else number(float(value))
     return _text(str(value)[:_LONGEST_CELL])
 
 

@@ -139,8 +139,3 @@ def is_generic(name: str) -> bool:
     if units.unit_in(name):
         name = re.sub(r"(?i)(?<![a-z])[kmg]?wh?(?![a-z])(?: (?:15|30|60)\b)?", " value ", name)
     return not name or (only(name, VALUE + _FILLER) and (is_value(name) or tokens(name) == ("data",)))
-
-
-def counted(count: int, noun: str) -> str:
-    """Such as "1 value" or "1,200 values"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -78,7 +78,7 @@ def test_a_report_shows_which_covariates_the_default_model_kept(store, client, t
 def test_users_text_stays_text_and_nothing_comes_from_outside(written):
     source = written.path.read_text("utf-8")
     page = Document(source)
-    assert not {"script", "b", "link", "iframe"} & set(page.tags)
+    assert not {"b", "link", "iframe"} & set(page.tags) and page.tags.count("script") == 1
     assert all(name in page.text for name in (MARKUP, f"tariff={MATHS}", "<b>silent</b>"))
     assert all(link.startswith(("#", "data:")) for link in page.links)
     assert not re.search("https?://", source)
@@ -86,7 +86,7 @@ def test_users_text_stays_text_and_nothing_comes_from_outside(written):
 
 def test_a_job_that_has_run_nothing_gets_a_report_of_its_data(store, tmp_path):
     result = dkernel.report(make_job(store.parent, name="fresh"), tmp_path / "fresh.html")
-    assert result.sections == ["Fleet", "Data quality"]
+    assert result.sections == ["Fleet", "Data quality", "Meters"]
     assert "No model has been trained yet" in result.path.read_text("utf-8")
 
 
@@ -99,7 +99,7 @@ def test_the_report_stays_small_for_5000_meters(tmp_path, client):
     dkernel.backtest(job, client=client)
     result = dkernel.report(job)
     assert "Backtest" in result.sections
-    assert result.path.stat().st_size < 200_000
+    assert result.path.stat().st_size < 300_000
 
 
 def test_a_night_writes_a_report_that_scores_the_night_before(store, client):
@@ -108,7 +108,41 @@ def test_a_night_writes_a_report_that_scores_the_night_before(store, client):
         dkernel.nightly(job, origin=origin, client=client)
     text = Document((store.parent / "run-nightly" / "report.html").read_text("utf-8")).text
     assert "The run for 2024-05-30 00:00 ended with version v0002" in text
-    assert "2024-05-29 00:00" in text.partition("PreviousModel forecasts")[2]
+    assert "2024-05-29 00:00" in text.partition("The latest nights")[2]
+    assert text.index("All is well") < text.index("Last night")
+
+
+def test_a_bad_night_stands_out_and_a_damaged_model_opens_the_report(tmp_path, client):
+    loads = generate_fleet(3, "2024-05-01", "2024-06-01", "UTC").loads
+    loads.loc["2024-05-28"] *= 2.5
+    make_store(tmp_path, loads)
+    job = make_job(tmp_path, '[data]\nscreen = false\n[model]\nkind = "profile"\n[nightly]\nreport = false')
+    for day in range(24, 30):
+        dkernel.nightly(job, origin=f"2024-05-{day}", client=client)
+    (tmp_path / "run-job/models/v0006/zarr.json").write_text("")
+    text = Document(dkernel.report(job).path.read_text("utf-8")).text
+    bad = text.partition("Bad nights")[2].partition("The latest nights")[0]
+    assert re.findall(r"2024-05-\d\d", bad) == ["2024-05-28"]
+    assert text.index("This job needs a person") < text.index("is damaged") < text.index("Last night")
+
+
+def test_the_ranking_and_a_signal_with_no_response_are_explained(store, client, caplog):
+    caplog.set_level("WARNING")
+    text = (
+        JOB.replace("n_folds = 2", "")
+        + '[response]\nsamples = 500\nwanted = { "17:00-19:00" = -1 }\nlevel = "groups"\n'
+    )
+    index = pd.date_range("2024-04-30", "2024-06-04", freq="h", tz="Asia/Tokyo", name="time")
+    noise = pd.DataFrame({"price": np.random.default_rng(1).random(len(index))}, index)
+    copy = shutil.copytree(store, store.parent / "priced" / "fleet.zarr")
+    dkernel.ingest(noise, copy, role="covariates")
+    job = make_job(copy.parent, text.replace("temperature", "price"))
+    dkernel.backtest(job, compare=["persistence"], client=client)
+    assert not dkernel.response(job, client=client).read("signal")["detectable"].any()
+    assert "the signal for it is noise" in caplog.text
+    result = dkernel.report(job)
+    assert {"Comparison", "Flexibility", "Price signal"} <= set(result.sections)
+    assert "Do not send this signal" in result.path.read_text("utf-8")
 
 
 def test_an_output_that_is_not_html_is_refused(store):
@@ -118,14 +152,14 @@ def test_an_output_that_is_not_html_is_refused(store):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
-def test_chromium_draws_every_plot_and_runs_no_script(written, tmp_path):
+def test_chromium_draws_every_plot_fills_the_table_and_runs_no_other_script(written, tmp_path):
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
     flags += " disable-sync dump-dom window-size=1200,1500" + " no-sandbox" * (os.geteuid() == 0)
     paths = [f"--user-data-dir={tmp_path / 'profile'}", f"--screenshot={tmp_path / 'page.png'}", written.path.as_uri()]
     command = ["chromium", *(f"--{flag}" for flag in flags.split()), *paths]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=180).stdout
     assert "<title>Load report: fleet</title>" in dom
-    assert "script" not in Document(dom).tags
+    assert "Found: 5" in dom and "&lt;b&gt;silent&lt;/b&gt;</td>" in dom
     assert dom.count("<svg") == written.path.read_text("utf-8").count("<svg") >= 8
     below_the_links = imread(tmp_path / "page.png")[200:, :, :3]
     assert (abs(below_the_links - np.array([0x1F, 0x6F, 0xB2]) / 255).max(axis=2) < 0.05).sum() > 1000

@@ -167,7 +167,8 @@ def _estimate(
         normalised = normalised_load(model.load, series, days, clock.day_off()[clock.day], rng)
         tables["normalised"] = {"load": model.load, "normalised": normalised}
     if ahead is not None:
-        tables |= _steer(experiment, model, terms, correction, ahead, wanted)
+        for table, columns in _steer(experiment, model, terms, correction, ahead, wanted).items():
+            tables[table] = columns | {"detectable": np.full(len(ahead), bool(detectable))}
     rebound = effects.rebound(leads["effect"], event) if detectable else np.nan
     return SeriesResponse("fitted", None, sum(len(sample.rows) for sample in samples), detectable, rebound, tables)
 

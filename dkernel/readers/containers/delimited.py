@@ -18,7 +18,7 @@ from dkernel.readers.containers.sources import Source, partitions
 from dkernel.readers.containers.tables import SAMPLE_CELLS, Block, NoTable, Table
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.time import stamps
-from dkernel.readers.words import counted
+from dkernel.wording import counted
 
 BLOCK_BYTES = 2**24
 _NULLS = sorted({form for word in cells.NO_VALUE for form in (word, word.upper(), word.title())})

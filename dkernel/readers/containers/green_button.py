@@ -13,8 +13,8 @@ from dkernel.errors import InputError
 from dkernel.readers import limits
 from dkernel.readers.containers import text
 from dkernel.readers.containers.sources import Source, undated
-from dkernel.readers.words import counted
 from dkernel.timegrid import HOUR
+from dkernel.wording import counted
 
 _UNITS = {"72": "Wh", "38": "W"}
 _ELECTRICITY, _DELIVERED, _RECEIVED = "0", "1", "19"

@@ -11,7 +11,7 @@ from dkernel.readers import limits, units
 from dkernel.readers.containers import text
 from dkernel.readers.containers.sources import Source
 from dkernel.readers.context import WARNING
-from dkernel.readers.words import counted
+from dkernel.wording import counted
 
 UNCLOSED_NOTE = f"{WARNING}it lacks the closing 900 record, so it may have been cut short"
 

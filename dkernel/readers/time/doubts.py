@@ -8,8 +8,8 @@ from dkernel.readers.options import ReadOptions
 from dkernel.readers.time.clocks import Clock, fixed_zone, offset_name, offsets
 from dkernel.readers.time.instants import Instants
 from dkernel.readers.values.rows import Rows
-from dkernel.readers.words import counted
 from dkernel.timegrid import DAY, HOUR
+from dkernel.wording import counted
 
 
 def describe_times(times: Instants, clock: Clock, options: ReadOptions) -> list[str]:

@@ -18,8 +18,8 @@ from dkernel.readers.time.periods import add_periods
 from dkernel.readers.time.stamps import Stamps
 from dkernel.readers.time.timing import Timing
 from dkernel.readers.time.zones import candidates, mend_offsets
-from dkernel.readers.words import counted
 from dkernel.timegrid import DAY, HOUR, Span
+from dkernel.wording import counted
 
 _CER_DAY_ZERO = date(2008, 12, 31)
 

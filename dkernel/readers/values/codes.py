@@ -6,7 +6,7 @@ import numpy as np
 
 from dkernel.forecasting.screening.codes import is_code
 from dkernel.readers.context import WARNING
-from dkernel.readers.words import counted
+from dkernel.wording import counted
 
 _APART = 2.5  # A wind direction of 999 is a code, and a pressure of 999 is not.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dkernel.readers.layout.naming import Names
 from dkernel.readers.values import registers
-from dkernel.readers.words import counted
+from dkernel.wording import counted
 
 
 class Parts:

@@ -25,7 +25,7 @@ from dkernel.readers.values.judging import Judge, Verdict
 from dkernel.readers.values.parts import Parts
 from dkernel.readers.values.placing import Placement
 from dkernel.readers.values.rows import Rows
-from dkernel.readers.words import counted
+from dkernel.wording import counted
 
 _MOST_CONFLICTS = 0.2  # of the values; more mean that the table was misunderstood
 

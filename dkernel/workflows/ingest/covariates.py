@@ -10,9 +10,9 @@ from dkernel.readers.options import ReadOptions
 from dkernel.readers.time import steps
 from dkernel.readers.time.clocks import offsets
 from dkernel.readers.values.series import Readings
-from dkernel.readers.words import counted
 from dkernel.store.writer import Writer
 from dkernel.timegrid import DAY, HOUR
+from dkernel.wording import counted
 from dkernel.workflows.ingest.summary import FirstRows, describe_span
 
 # A pattern of names, what they measure, and the hours by the sun between which that peaks.

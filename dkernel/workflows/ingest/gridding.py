@@ -11,10 +11,10 @@ from dkernel.readers.context import WARNING
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.time import steps
 from dkernel.readers.values.series import Readings
-from dkernel.readers.words import counted
 from dkernel.store.tiles import tile_width
 from dkernel.store.writer import Writer
 from dkernel.timegrid import DAY, HOUR, Grid, Span
+from dkernel.wording import counted
 from dkernel.workflows.ingest.summary import FirstRows, describe_span
 
 _SHORTEST_STEP = 300

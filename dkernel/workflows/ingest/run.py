@@ -11,8 +11,8 @@ from dkernel.readers.context import WARNING, Context
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.values.attributes import read_attributes
 from dkernel.readers.values.series import Readings
-from dkernel.readers.words import counted
 from dkernel.store.writer import Writer
+from dkernel.wording import counted
 from dkernel.workflows.ingest import choosing
 from dkernel.workflows.ingest.covariates import add_covariates
 from dkernel.workflows.ingest.gridding import add_loads

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dkernel.readers.words import counted
 from dkernel.timegrid import Span
+from dkernel.wording import counted
 
 _SERIES_SHOWN, _ROWS_SHOWN = 3, 3
 

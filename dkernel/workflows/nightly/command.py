@@ -41,7 +41,6 @@ from dkernel.workflows.report.sources import Sources
 
 logger = logging.getLogger(__name__)
 
-_TRAINING_KEYS = ("statuses", "outcomes", "kept", "drifted", "failures", "group_outcomes", "group_failures")
 _PROBLEMS = ("no_forecast", "covariate_missing", "version_refused")
 
 
@@ -136,7 +135,6 @@ def _night(
         forecast = _forecast(fleet, version, tick, since, runner, update.refusal)
         scores, unscored = score_forecasts(fleet, forecast.survey, files.scores, runner)
     alerts = [*file_alerts(taken, arriving), *origin_alerts(fleet, tick, taken, earlier, known_end)]
-    training = {key: getattr(update.version.record, key) for key in _TRAINING_KEYS}
     summary = {
         "origin": grid.time(tick).isoformat(),
         "version": version.name,
@@ -146,7 +144,7 @@ def _night(
         "readings_end": grid.time(fleet.end).isoformat(),
         "latest_reading": grid.time(fleet.store.stop).isoformat(),
         "quality": forecast.survey.troubles(),
-        "training": training | {"version": update.version.name, "retuned_because": update.retuned},
+        "training": update.summary,
         "forecast": forecast.summary,
         "scores": scores,
         "pruned": Versions(job.output).prune(job.nightly.keep),

@@ -1,7 +1,7 @@
 """A night's model version: built on the current one where that can be done, and else fitted afresh."""
 
 import logging
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dkernel.cluster.runner import Runner
 from dkernel.engine.alerts import Alert
@@ -18,6 +18,8 @@ from dkernel.store.versions import Version, Versions
 
 logger = logging.getLogger(__name__)
 
+_TRAINING_KEYS = ("statuses", "outcomes", "kept", "drifted", "failures", "group_outcomes", "group_failures")
+
 
 class Update(NamedTuple):
     """Tonight's version, why every series was retuned if it was, why the version is not current if so, and alerts."""
@@ -26,6 +28,22 @@ class Update(NamedTuple):
     retuned: str | None = None
     refusal: str | None = None
     alerts: tuple[Alert, ...] = ()
+    is_new: bool = True
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What tonight did to the models. A night that made no version left them all unchanged."""
+        record = self.version.record
+        training = {key: getattr(record, key) for key in _TRAINING_KEYS}
+        if not self.is_new:
+            groups = dict.fromkeys(record.group_outcomes, "unchanged")
+            training |= {
+                "outcomes": {"unchanged": record.meters.count},
+                "kept": [],
+                "drifted": [],
+                "group_outcomes": groups,
+            }
+        return training | {"version": self.version.name, "retuned_because": self.retuned}
 
 
 def update_models(fleet: Fleet, origin: int, runner: Runner) -> Update:
@@ -55,7 +73,7 @@ def _build_on_current(fleet: Fleet, origin: int, versions: Versions, runner: Run
     is_known = (newest.record.content, newest.record.stop) == (fleet.content, window.stop)
     if is_known and not (obstacle or incompatibility(fleet, newest) or refusal(fleet, newest)):
         check_version(current.path)
-        return Update(current)
+        return Update(current, is_new=False)
     if obstacle or current.record.stop > window.stop:
         reason = f"Version {current.name} {obstacle or 'has seen later readings'}, so every series was retuned."
         return _fit(fleet, training_window(fleet, origin), runner, reason)

@@ -62,7 +62,10 @@ def _run(job: Job, summary: dict[str, Any]) -> str | None:
     try:
         # Its output goes to the night's log. A pipe would keep the night waiting for anything that it leaves running.
         status = subprocess.run(
-            job.nightly.on_alert, input=json.dumps(summary, indent=1).encode(), cwd=job.folder, timeout=_COMMAND_SECONDS
+            job.nightly.on_alert,
+            input=json.dumps(summary, indent=1).encode(),
+            cwd=job.nightly.alert_folder,
+            timeout=_COMMAND_SECONDS,
         ).returncode
     except subprocess.TimeoutExpired:
         return f"was stopped after {_COMMAND_SECONDS} seconds."

@@ -1,5 +1,6 @@
 """The sections on accuracy: the backtest, calibration and the search."""
 
+import json
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from dkernel.engine.tables import pieces
 from dkernel.plots import forecasts as plots
 from dkernel.plots.errors import ErrorSums
 from dkernel.plots.page import Page
+from dkernel.workflows.backtest.replay import describe_weather
 from dkernel.workflows.report.sources import Sources
 
 _MOST_GROUPS = 3
@@ -38,8 +40,16 @@ def backtest(page: Page, sources: Sources) -> None:
         draw = partial(plots.fan, timezone=sources.grid.timezone, unit=sources.unit)
         figures += [(draw(rows, name), caption) for name, caption in captions.items()]
     page.section("Backtest")
+    if (record := sources.path("backtest.json")) and (
+        text := describe_weather(json.loads(record.read_bytes())["issued"], scores)
+    ):
+        page.say(text)
     page.figures(figures)
-    median = meters.median(numeric_only=True).to_frame(f"median of {len(meters):,} meters").T
+    median = (
+        meters.median(numeric_only=True)
+        .to_frame(f"median of {len(meters):,} meters" if len(meters) > 1 else meters.index[0])
+        .T
+    )
     page.table("Scores", _scores(pd.concat([median, scores.loc[groups[::-1]]]), sources.unit))
     page.table("Worst meters, by skill against the 7-day mean", _scores(worst[:10], sources.unit))
 

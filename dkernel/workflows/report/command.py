@@ -1,5 +1,6 @@
 """`dkernel report`: one HTML file of what a job has produced so far."""
 
+import logging
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -8,18 +9,24 @@ from dkernel.engine.fleet import Fleet
 from dkernel.errors import InputError
 from dkernel.job.schema import JobLike, load_job
 from dkernel.plots.page import Page
+from dkernel.store.arrays import Damaged
 from dkernel.store.atomic import draft
-from dkernel.workflows.report import accuracy, explanations, fleet
+from dkernel.workflows.report import accuracy, explanations, fleet, operations, ranking
 from dkernel.workflows.report.sources import Sources
 
+logger = logging.getLogger(__name__)
+
 _SECTIONS = (
-    fleet.alerts,
+    operations.health,
     fleet.summary,
-    fleet.night,
+    operations.night,
     fleet.forecast,
+    operations.nights,
     accuracy.backtest,
+    ranking.comparison,
     fleet.fallbacks,
     fleet.quality,
+    operations.meters,
     accuracy.search,
     accuracy.covariates,
     explanations.response,
@@ -58,7 +65,11 @@ def write_report(sources: Sources, target: Path | None = None, title: str | None
     """As `report`, for a caller that holds some of the sources already."""
     target, page = target or sources.folder / "report.html", Page(title or f"Load report: {sources.store.path.stem}")
     for write in _SECTIONS:
-        write(page, sources)
+        try:
+            write(page, sources)
+        except Damaged as error:  # The rest of the page is needed all the more.
+            logger.warning("%s", error)
+            page.notice("critical", "A part of this report is missing", str(error))
     if absent := [f"dkernel {command}" for section, command in _COMMANDS.items() if section not in page.sections]:
         page.say(f"More sections appear once these have written to the job's output folder: {', '.join(absent)}.")
     with draft(target) as path:

@@ -7,6 +7,7 @@ import pandas as pd
 from dkernel.engine.tables import pieces
 from dkernel.plots import explanations as plots
 from dkernel.plots.page import Page
+from dkernel.wording import counted, number
 from dkernel.workflows.report.sources import Sources, rows_for
 
 _MOST_SERIES = 2
@@ -35,9 +36,35 @@ def response(page: Page, sources: Sources) -> None:
         change = paths["change"].iloc[0]
         figures += [
             (plots.response_curve(curves, name, variable=study["variable"], unit=sources.unit), verdict),
-            (plots.response_by_lead(paths, name, unit=sources.unit), f"A change of {change:+.3g}, at the mean slope."),
+            (
+                plots.response_by_lead(paths, name, unit=sources.unit),
+                f"A change of {number(change)}, at the mean slope.",
+            ),
         ]
     page.figures(figures)
+    _steering(page, sources, study["variable"], fitted["detectable"], names)
+
+
+def _steering(page: Page, sources: Sources, variable: str, is_detectable: pd.Series, names: list[str]) -> None:
+    """The flexibility of some series, and the price signal. Each says so if it rests on no detectable response."""
+    zone, noise = sources.grid.timezone, "No response of {} is detectable, so this is noise."
+    if path := sources.path("response-flexibility.parquet"):
+        table = rows_for(path, names)
+        page.section("Flexibility")
+        page.say(f"The most that the load falls and rises if {variable} is set to one of its bounds.")
+        page.figures(
+            [
+                (plots.flexibility(table, name, zone, sources.unit), "" if is_detectable[name] else noise.format(name))
+                for name in names
+            ]
+        )
+    if path := sources.path("response-signal.parquet"):
+        name = (table := pd.concat(pieces(path)))["meter"].iloc[0]
+        page.section("Price signal")
+        if not is_detectable[name]:
+            page.notice("warning", "Do not send this signal", noise.format(name))
+        caption = f"The path of {variable} whose expected change of load comes nearest to the wanted one."
+        page.figures([(plots.price_signal(table, variable, zone, sources.unit), caption)])
 
 
 def profiles(page: Page, sources: Sources) -> None:
@@ -49,7 +76,7 @@ def profiles(page: Page, sources: Sources) -> None:
     clusters, statuses = meters.set_index("meter")["cluster"], meters["status"].value_counts()
     page.section("Profiles")
     page.say(
-        f"The typical days of {len(shapes):,} meters form {clusters.nunique():,} clusters. "
+        f"The typical days of {counted(len(shapes), 'meter')} form {counted(clusters.nunique(), 'cluster')}. "
         f"Meters: {', '.join(f'{count:,} {status}' for status, count in statuses.items())}."
     )
     caption = "Each cluster's median shape, and the band that holds 80% of its meters."

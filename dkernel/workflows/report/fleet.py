@@ -1,28 +1,33 @@
-"""The sections on the fleet: its alerts, its summary, its last night, its forecast, its fallbacks and its data."""
+"""The sections on the fleet: its summary, its forecast, its fallbacks and its data."""
 
-import json
 from functools import partial
 
 import pandas as pd
 
 from dkernel.engine.data_quality import QUALITY_DAYS
-from dkernel.engine.summaries import NightlyFiles
-from dkernel.engine.tables import pieces
 from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.forecasting.forecast_series import SOURCES
 from dkernel.plots.forecasts import fan
 from dkernel.plots.page import Page
 from dkernel.timegrid import Span
+from dkernel.wording import counted
 from dkernel.workflows.report.sources import Sources, rows_for
 
 _DAYS_BEFORE_ORIGIN = 3
-
-
-def alerts(page: Page, sources: Sources) -> None:
-    """The alerts of the last night and of any forecast since."""
-    if found := NightlyFiles(sources.folder).alerts():
-        for alert in found:
-            page.notice(alert["severity"], alert["code"].replace("_", " "), alert["message"])
+_MEANINGS = {
+    "profile:new": "It had no readings at training. The forecast is its recent average for the time of day.",
+    "profile:short": "It had under a week of readings at training. The forecast is its recent average.",
+    "profile:flat": "Its readings were constant at training. The forecast is its recent average.",
+    "profile:failed": "Its model raised an error. The forecast is its recent average.",
+    "profile:stale": "It has sent no reading for a week. The forecast is its earlier average.",
+    "profile:screened": "Its last week's readings were all rejected. The forecast is its earlier average.",
+    "profile:implausible": "Its model's forecast lay far outside its history. The forecast is its recent average.",
+    "constant:flat": "It has shown one value for a week. The forecast is that value.",
+    "fleet:new": "It has no readings at all. The forecast is the fleet's average.",
+    "fleet:screened": "It has only rejected readings. The forecast is the fleet's average, at the level that they imply.",
+    "zero:retired": "It is retired. The forecast is zero.",
+    "sum": "A group with no usable model of its own. The forecast is the sum of its meters'.",
+}
 
 
 def summary(page: Page, sources: Sources) -> None:
@@ -47,27 +52,12 @@ def summary(page: Page, sources: Sources) -> None:
         f"Readings every {Span(grid.step)} from {grid.time(store.first):%Y-%m-%d %H:%M} to "
         f"{grid.time(sources.fleet.end):%Y-%m-%d %H:%M}. All times are local to {grid.timezone}. {trained}"
     )
-
-
-def night(page: Page, sources: Sources) -> None:
-    """How the latest night went, and how the forecasts of earlier ones turned out."""
-    if (path := sources.path("nightly/latest.json")) is None:
-        return
-    record, unit = json.loads(path.read_bytes()), f" ({sources.unit})" if sources.unit else ""
-    files = pd.DataFrame(record["files"], columns=["file", "reason"])
-    page.section("Last night")
-    page.say(
-        f"The run for {pd.Timestamp(record['origin']):%Y-%m-%d %H:%M} ended with version {record['version']}. "
-        f"Files taken in: {files['reason'].isna().sum():,} of {len(files):,}. {record['problem'] or ''}"
-    )
-    page.table("Files set aside", files.dropna())
-    names = {"meters": "meters scored", "median_mae": f"median MAE{unit}", "median_rmse": f"median RMSE{unit}"}
-    scores = pd.DataFrame(record["scores"][::-1], columns=["origin", *names]).rename(columns=names)
-    page.table(
-        "PreviousModel forecasts against the readings since",
-        scores.assign(origin=scores["origin"].map(pd.Timestamp)),
-        7,
-    )
+    if scores is not None:
+        page.say(
+            "MASE is the backtest's mean absolute error over that of repeating the reading before, in training. Lower "
+            "is better, and a forecast for a day ahead is often above 1. Skill is the share by which the RMSE is below "
+            "that of a simple rule, here the mean of the last seven days at the same time."
+        )
 
 
 def forecast(page: Page, sources: Sources) -> None:
@@ -92,12 +82,20 @@ def fallbacks(page: Page, sources: Sources) -> None:
     page.section("Fallbacks")
     statuses = ", ".join(f"{count:,} {status}" for status, count in record.statuses.items())
     page.say(f"Meters in training: {statuses}. A meter without a model is forecast from a simple profile.")
-    page.table("Fits that failed", pd.DataFrame(record.failures.items(), columns=["meter", "reason"]))
+    page.table("Fits that failed", pd.DataFrame(record.all_failures.items(), columns=["series", "reason"]))
     if sources.forecast is not None:
-        fallen = [source for source in SOURCES if ":" in source]
-        parts = pieces(sources.forecast, ["meter", "source"])
-        rows = pd.concat(part[part["source"].isin(fallen)].drop_duplicates() for part in parts)
-        page.table("Fallbacks in the latest forecast", rows.drop_duplicates().sort_values("source", kind="stable"))
+        rows = sources.forecast_sources
+        counts = rows["source"].value_counts().rename("series").reset_index()
+        page.table(
+            "The sources of the latest forecast", counts.assign(meaning=counts["source"].map(_meaning)), len(counts)
+        )
+        fallen = rows[rows["source"].isin([source for source in SOURCES if ":" in source])]
+        page.table("Fallbacks in the latest forecast", fallen.sort_values("source", kind="stable"))
+
+
+def _meaning(source: str) -> str:
+    imputed = " A covariate was missing, and was filled in from recent days." * source.endswith(":imputed")
+    return _MEANINGS.get(source.removesuffix(":imputed"), "Its own model, of the kind that is named.") + imputed
 
 
 def quality(page: Page, sources: Sources) -> None:
@@ -106,7 +104,7 @@ def quality(page: Page, sources: Sources) -> None:
     trouble = (table["missing"] + table["flagged"]).sort_values(ascending=False, kind="stable")
     page.section("Data quality")
     page.say(
-        f"Of {len(table):,} meters in the last {QUALITY_DAYS} days: {(table['missing'] > 0).sum():,} with gaps, "
+        f"Of {counted(len(table), 'meter')} in the last {QUALITY_DAYS} days: {(table['missing'] > 0).sum():,} with gaps, "
         f"{(table['flagged'] > 0).sum():,} with readings that screening flagged, and "
         f"{(table['negative'] > 0).sum():,} with negative readings. Stale means no reading in {RECENT_DAYS} days. "
         "The command dkernel inspect covers the whole history."

@@ -1,5 +1,6 @@
 """The results in a job's output folder. Large tables are streamed, and only a few series are kept."""
 
+import logging
 from functools import cached_property
 from pathlib import Path
 
@@ -9,12 +10,20 @@ import pandas as pd
 from dkernel.cluster.runner import Runner
 from dkernel.engine.data_quality import Survey, survey_fleet
 from dkernel.engine.fleet import Fleet
+from dkernel.engine.forecast.records import ISSUED, by_origin
+from dkernel.engine.summaries import NightlyFiles
 from dkernel.engine.tables import pieces, read_table
 from dkernel.forecasting.evaluation.group_loads import group_actual, group_shares
 from dkernel.forecasting.forecast_series import BY_MODEL, SOURCES
 from dkernel.forecasting.reconciliation import TOTAL
+from dkernel.store.arrays import Damaged
 from dkernel.store.manifest import TILE_METERS
 from dkernel.store.versions import Version, Versions
+
+logger = logging.getLogger(__name__)
+
+_MOST_NIGHTS = 60
+_SCORED = ["meter", "level", "origin", "rmse"]
 
 
 class Sources:
@@ -39,7 +48,26 @@ class Sources:
     @cached_property
     def forecast(self) -> Path | None:
         """The forecast with the latest origin."""
-        return max(self.folder.glob("forecasts/[0-9]*.parquet"), default=None)
+        return max(by_origin(self.folder / ISSUED).values(), default=None)
+
+    @cached_property
+    def forecast_sources(self) -> pd.DataFrame:
+        """Each ``meter`` and ``source`` that the latest forecast has together."""
+        parts = (
+            pieces(self.forecast, ["meter", "source"]) if self.forecast else [pd.DataFrame(columns=["meter", "source"])]
+        )
+        return pd.concat(part.drop_duplicates() for part in parts).drop_duplicates()
+
+    @cached_property
+    def nights(self) -> pd.DataFrame:
+        """The ``meter``, ``level``, ``origin`` and ``rmse`` of the latest forecasts that were scored."""
+        parts = []
+        for path in list(by_origin(NightlyFiles(self.folder).scores).values())[-_MOST_NIGHTS:]:
+            try:
+                parts += pieces(path, _SCORED)
+            except Damaged as error:
+                logger.warning("The report leaves out a night. %s", error)
+        return pd.concat(parts).dropna() if parts else pd.DataFrame(columns=_SCORED)
 
     @cached_property
     def scores(self) -> pd.DataFrame | None:

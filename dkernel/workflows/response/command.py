@@ -1,5 +1,6 @@
 """`dkernel response`: how the load of every meter and group depends on one covariate."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -31,6 +32,8 @@ from dkernel.store.bundle import read_bundle
 from dkernel.timegrid import Span
 from dkernel.workflows.response.settings import day_ahead_job, experiment_for, steered_series
 from dkernel.workflows.response.tasks import Source, StudyStage, answer_queries, fit_models, split_fits, study_series
+
+logger = logging.getLogger(__name__)
 
 _FURTHER_TABLES = ("leads", "flexibility", "signal", "normalised")
 _EFFECTS = ("effect", "low", "high", "spread")
@@ -138,6 +141,12 @@ def response(
     write_json(
         job.output / "response.json", {"format_version": 1, "variable": experiment.variable, "duration": duration}
     )
+    if steered and not series.loc[steered, "detectable"]:
+        logger.warning(
+            "No response of %r to %s is detectable, so the signal for it is noise. Do not send it.",
+            steered,
+            experiment.variable,
+        )
     return ResponseResult(copy or default, experiment.variable, duration, series, files)
 
 

@@ -5,7 +5,6 @@ from os import PathLike
 from pathlib import Path
 
 from dkernel.errors import InputError, listing, suggest
-from dkernel.readers.words import counted
 from dkernel.store import edits
 from dkernel.store.arrays import write_group
 from dkernel.store.history import FOLDERS
@@ -13,6 +12,7 @@ from dkernel.store.integrity import damaged_arrays
 from dkernel.store.manifest import Manifest
 from dkernel.store.writer import Writer, updating
 from dkernel.timegrid import Grid, Span
+from dkernel.wording import counted
 from dkernel.workflows.store.history import StoreChange
 
 Names = str | Iterable[str]
