@@ -167,17 +167,15 @@ def _show_night(summary: dict[str, Any]) -> None:
         say(f"  Set aside {file['file']}: {file['reason']}")
     troubles = {name: found["count"] for name, found in summary["quality"].items() if found["count"]}
     say(f"Readings end at {summary['readings_end']}. Meters with trouble: {counts(troubles) or 'none'}.")
-    say(
-        f"Meters in version {training.get('version', summary['version'])}: {counts(training['outcomes'] or training['statuses'])}."
-    )
+    version, outcomes = training.get("version", summary["version"]), training["outcomes"] or training["statuses"]
+    say(f"Meters in version {version}: {counts(outcomes)}.")
     if groups := training.get("group_outcomes"):
         say(f"Groups: {counts(Counter(groups.values()))}.")
     if training.get("retuned_because"):
         say(training["retuned_because"])
     if forecast := summary["forecast"]:
-        say(
-            f"Forecast from {summary['origin']}, meters by source: {counts(forecast['sources'])}. Wrote {forecast['path']}"
-        )
+        say(f"Forecast from {summary['origin']}. Meters by source: {counts(forecast['sources'])}.")
+        say(f"Wrote {forecast['path']}")
     if scored := [score for score in summary["scores"] if score["meters"]]:
         last = scored[-1]
         say(f"The forecast from {last['origin']} had a median RMSE of {cell(last['median_rmse'])}.")

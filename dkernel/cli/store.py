@@ -54,6 +54,7 @@ def remove(
     thin: Annotated[
         str | None, Option(metavar="LENGTH", help="Such as 1d: keep the last issued forecast of each day.")
     ] = None,
+    thin_at: Annotated[str, Option(metavar="HH:MM", help="The last by this time, such as a gate closure.")] = "00:00",
     damaged: Annotated[bool, Option("--damaged", help="Whatever `dkernel verify` cannot read.")] = False,
     history: Annotated[bool, Option("--history", help="The history, for good: it cannot be undone.")] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Say what would go, and change nothing.")] = False,

@@ -11,10 +11,12 @@ import pandas as pd
 from dkernel.engine.covariates.notes import CovariateNotes
 from dkernel.engine.data_quality import MOST_NAMED, QUALITY_DAYS, Survey
 from dkernel.engine.fleet import Fleet
+from dkernel.engine.model_io import none_fitted
 from dkernel.errors import listing
 from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.forecasting.screening.findings import Fault
 from dkernel.forecasting.screening.levels import PROBATION_DAYS
+from dkernel.store.versions import Version
 from dkernel.wording import number
 
 Severity = Literal["critical", "warning", "info"]
@@ -94,7 +96,8 @@ def covariate_alerts(fleet: Fleet, notes: CovariateNotes, since: int, end: int) 
             sites = list(dict.fromkeys(filter(None, (f.site for f in found))))
             message = (
                 f"The covariate {name!r} has {seen[found[0].kind]}{f' for {listing(sites, 3)}' * bool(sites)}, from "
-                f"{number(found[0].value, 6)} at {when}. They were treated as missing. Ingest corrected values. {_ACCEPT}"
+                f"{number(found[0].value, 6)} at {when}. They were treated as missing. "
+                f"Ingest corrected values. {_ACCEPT}"
             )
             alerts.append(Alert("covariate_rejected", "warning", message, 1))
         if out := sorted(site for covariate, site in notes.out if covariate == name):
@@ -124,6 +127,11 @@ def stray_alerts(fleet: Fleet) -> list[Alert]:
         "readings that come for those times replace them."
     )
     return Alert.about("stray_readings", "warning", fleet.readings_end.strays, message)
+
+
+def version_alerts(version: Version) -> list[Alert]:
+    """That no meter has a model."""
+    return [Alert("no_model", "critical", message, 0)] if (message := none_fitted(version)) else []
 
 
 def model_alerts(implausible: Iterable[str], failures: Mapping[str, str]) -> list[Alert]:

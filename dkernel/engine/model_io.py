@@ -13,9 +13,10 @@ from dkernel.forecasting.fit_series import MeterModel
 from dkernel.forecasting.kinds.base import State
 from dkernel.job.data import CURATION_KEYS
 from dkernel.job.schema import Job
-from dkernel.store.arrays import digest
+from dkernel.store.arrays import digest, is_group
+from dkernel.store.atomic import discard
 from dkernel.store.bundle import read_bundle
-from dkernel.store.integrity import version_damage
+from dkernel.store.integrity import is_usable, version_damage
 from dkernel.store.lock import check_held
 from dkernel.store.reader import Store
 from dkernel.store.versions import Version, Versions
@@ -98,6 +99,10 @@ def publish(fleet: Fleet, fitted: Version) -> tuple[Version, str | None]:
     """Publish a version, and make it current unless there is a `refusal`, which is returned with it."""
     versions = Versions(fleet.job.output)
     check_held(fleet.job.output)
+    # A first version with no index was left by a run that was killed as it published, and a good one replaces it.
+    is_first = versions.folders() == ["v0001"] and not is_group(versions.path) and fitted.record.is_good
+    if versions.has_lost_index() and not is_first:
+        _mend_index(versions)
     version = versions.publish(fitted, current=not refusal(fleet, fitted))
     return version, refusal(fleet, version)
 
@@ -115,12 +120,26 @@ def refusal(fleet: Fleet, version: Version) -> str | None:
     return f"{fault} Version {current.name} stays current; `dkernel rollback JOB {version.name}` overrides that."
 
 
+def none_fitted(version: Version) -> str | None:
+    """What to tell the user if no meter of a version has a model."""
+    if version.record.statuses.get("fitted"):
+        return None
+    statuses = ", ".join(f"{count:,} {status}" for status, count in version.record.statuses.items())
+    return f"No meter was fitted in version {version.name} ({statuses}). Check data.window, and the store's data."
+
+
+def _mend_index(versions: Versions) -> None:
+    logger.warning("The index of %s was damaged, and is written again.", versions.path)
+    names = versions.folders()
+    if names:
+        versions.point_at(next((name for name in reversed(names) if is_usable(versions.path / name)), names[-1]))
+    else:
+        discard(versions.path)
+
+
 def _fault(fleet: Fleet, version: Version) -> str | None:
-    record = version.record
-    if (excess := fleet.excess_failures(version, record.failures)) or record.statuses.get("fitted"):
-        return excess and f"{excess.rstrip('.')}."
-    statuses = ", ".join(f"{count:,} {status}" for status, count in record.statuses.items())
-    return f"No meter was fitted in version {version.name} ({statuses}). Check data.window and the readings."
+    excess = fleet.excess_failures(version, version.record.failures)
+    return f"{excess.rstrip('.')}." if excess else none_fitted(version)
 
 
 def _is_edited(fleet: Fleet, version: Version) -> bool:

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from dkernel.engine.forecast.records import LAST_FORECAST
+from dkernel.engine.forecast.records import LAST_FORECAST, SCORES
 from dkernel.store.atomic import write_json
 
 logger = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ class NightlyFiles:
     def __init__(self, output: Path) -> None:
         self.folder = output / "nightly"
         self.latest = self.folder / "latest.json"
-        self.scores = self.folder / "scores"
+        self.scores = output / SCORES
         self.journal = self.folder / "unfinished.json"
 
     def read(self) -> dict[str, Any] | None:

@@ -53,5 +53,5 @@ def _numbers(value: Any) -> Iterator[float]:
     ):
         if isinstance(item, str) and item.strip().isdecimal():
             item = int(item)
-        if isinstance(item, int) or is_number(item):
+        if isinstance(item, int) or (isinstance(item, float) and is_number(item)):
             yield item

@@ -1,4 +1,4 @@
-"""An HTML page with no outside resource, whose one script filters a table. Every method escapes the text that it is given."""
+"""An HTML page with no outside resource, whose one script filters a table. Every method escapes its text."""
 
 import base64
 import hashlib

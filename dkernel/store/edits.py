@@ -102,20 +102,25 @@ def remove_values(
 
     tables = [covariate.issue_tiles] if only_issues else covariate.tables
     count = sum(_filter(writer, tiles, list(filter(is_touched, tiles)), is_kept) for tiles in tables)
+    for number in numbers if span == ALWAYS and not only_issues else ():
+        covariate.sites[number] = ""  # The others keep their numbers.
+    if not covariate.site_tiles and all(split_key(key)[0] < 0 for key in covariate.issue_tiles):
+        covariate.sites = []
     drop_if_empty(writer, name)
     return count
 
 
-def thin_issues(writer: Writer, name: str, every: Span, span: tuple[int, int]) -> int:
+def thin_issues(writer: Writer, name: str, every: Span, span: tuple[int, int], at: int = 0) -> int:
     """Of the forecasts issued in a `span` of seconds, keep for each site and time the last of each stretch of `every`.
 
-    Stretches end at local midnight, so an origin then sees what it saw before. Returns the count removed.
+    Stretches end `at` so many seconds after local midnight, so a forecast made then sees what it saw before.
+    Returns the count removed.
     """
     seconds = Grid(1, writer.manifest.timezone or "UTC")
 
     def is_kept(table: np.ndarray) -> np.ndarray:
         site, issued, time, _ = table
-        stretch = -(-seconds.wall(issued) // every.seconds)
+        stretch = -((at - seconds.wall(issued)) // every.seconds)
         is_old = (issued >= span[0]) & (issued < span[1])
         order = np.lexsort((issued, time, site))
         keys, kept = np.stack([site, time, stretch, is_old])[:, order], ~is_old

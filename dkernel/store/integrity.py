@@ -111,6 +111,11 @@ def check_version(path: Path) -> None:
         raise error
 
 
+def is_usable(path: Path) -> bool:
+    """Whether a version is whole and good."""
+    return not any(version_damage(path)) and Version.open(path).record.is_good
+
+
 def versions_damage(versions: Versions, job: str, ids_of: Callable[[Path], list[str] | None]) -> Iterator[Damage]:
     """All that is damaged among a job's versions. `ids_of` gives a version's meters if they are known."""
     if not versions.folders() and not (versions.path / "zarr.json").exists():
@@ -119,7 +124,10 @@ def versions_damage(versions: Versions, job: str, ids_of: Callable[[Path], list[
     names, current = (versions.folders(), None) if index else (versions.names(), versions.current_name())
     names += [current] if current and current not in names else []
     found = {name: list(version_damage(versions.path / name, ids_of(versions.path / name))) for name in names}
-    whole, train = [name for name in names if not found[name]], f"`dkernel train {job}` makes a new version."
+    whole, train = (
+        [name for name in names if not found[name] and Version.open(versions.path / name).record.is_good],
+        f"`dkernel train {job}` makes a new version.",
+    )
     cure = f"`dkernel rollback {job} {whole[-1]}` goes to a version that is whole, and {train}" if whole else train
     if index:
         yield Damage(index.path, index.cause, "which version is the current one", cure)

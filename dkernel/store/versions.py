@@ -1,6 +1,5 @@
 """Model versions: folders that never change, and a pointer to the current one."""
 
-import logging
 import re
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -12,8 +11,6 @@ from dkernel.errors import InputError, suggest
 from dkernel.store.arrays import Damaged, is_group, read_group, write_group
 from dkernel.store.atomic import clear_drafts, discard, duplicate
 from dkernel.timegrid import Grid
-
-logger = logging.getLogger(__name__)
 
 FORMAT = "dkernel model"
 FORMAT_VERSION = 3
@@ -70,6 +67,12 @@ class Record:
     location: list[Any] = field(default_factory=list)
     group_outcomes: dict[str, str] = field(default_factory=dict)
     group_failures: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def is_good(self) -> bool:
+        """Whether it has a fitted meter, and no more failures than its job allowed."""
+        allowed = self.job["data"]["max_failed"] * self.meters.count
+        return bool(self.statuses.get("fitted")) and len(self.failures) <= allowed
 
     @property
     def all_failures(self) -> dict[str, str]:
@@ -153,11 +156,10 @@ class Versions:
         The folder itself stays, so a run that is killed here still has its work.
         """
         clear_drafts(self.path)
-        self.drop_damaged_index()
         if self._index():
             for name in set(self.folders()).difference(self.names()):
                 discard(self.path / name)
-        elif self.folders() == ["v0001"]:
+        elif self.folders() == ["v0001"] and version.record.is_good:
             discard(self.path / "v0001")
         target = self.path / f"v{max(map(_number, self.folders()), default=0) + 1:04d}"
         duplicate(version.path, target)
@@ -166,15 +168,14 @@ class Versions:
 
     def point_at(self, name: str) -> None:
         """Make the version `name` current."""
-        self._write_index(name, (self.names() or self.folders())[-1])
+        self._write_index(name, (self.folders() if self.has_lost_index() else self.names())[-1])
 
-    def drop_damaged_index(self) -> None:
-        """Delete an index that cannot be read, so that `publish` or `point_at` can write a new one."""
+    def has_lost_index(self) -> bool:
+        """Whether there are folders of versions, and no index that can be read."""
         try:
-            self._index()
-        except Damaged as error:
-            logger.warning("%s was damaged (%s), and is written again.", *error.args)
-            error.path.unlink()
+            return not self._index() and bool(self.folders())
+        except Damaged:
+            return True
 
     def prune(self, keep: int) -> list[str]:
         """Delete all but the current version and the newest `keep`, and return the names of those deleted."""

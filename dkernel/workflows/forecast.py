@@ -15,7 +15,7 @@ import pyarrow as pa
 from distributed import Client
 
 from dkernel.cluster.runner import Progress, Runner
-from dkernel.engine.alerts import covariate_alerts, in_order, model_alerts, reading_alerts
+from dkernel.engine.alerts import covariate_alerts, in_order, model_alerts, reading_alerts, version_alerts
 from dkernel.engine.connect import ClusterFile, running
 from dkernel.engine.data_quality import Survey
 from dkernel.engine.fleet import Fleet
@@ -170,7 +170,9 @@ def write_forecast(
         copy_table(path, target, grid.timezone)
     survey, failures = cast(Survey, made.survey), made.failures
     found = [*reading_alerts(fleet, survey, since), *covariate_alerts(fleet, made.covariates, since, window.stop)]
-    alerts = in_order([*found, *model_alerts(implausible, version.record.all_failures | failures)])
+    alerts = in_order(
+        [*found, *version_alerts(version), *model_alerts(implausible, version.record.all_failures | failures)]
+    )
     if is_issued:
         last = {"version": version.name, "issued": datetime.now(UTC).isoformat(timespec="seconds"), "file": path.name}
         write_json(fleet.job.output / LAST_FORECAST, last | {"failures": failures, "alerts": alerts})

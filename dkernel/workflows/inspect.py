@@ -168,7 +168,7 @@ def _covariates(store: Store, covariates: Covariates, zone: str) -> tuple[pd.Dat
     rows, rejected = {}, []
     for name, covariate in store.manifest.covariates.items():
         ends, count, issues = list[float](), 0, set[float]()
-        for site in (None, *covariate.sites):
+        for site in (None, *covariates.sites(name)):
             times, forecasts = store.history(name, site)[0], store.issues(name, site)
             for found in covariates.observations(name, site).findings:
                 length, label = (
@@ -181,7 +181,7 @@ def _covariates(store: Store, covariates: Covariates, zone: str) -> tuple[pd.Dat
             ends += [pick(own) for own in (times, forecasts[1]) if len(own) for pick in (np.min, np.max)]
             issues.update(np.unique(forecasts[0]).tolist())
         span = (time(min(ends)), time(max(ends))) if ends else (pd.NaT, pd.NaT)
-        rows[name] = [str(Span(covariate.step)), covariate.fill, *span, count, len(covariate.sites), len(issues)]
+        rows[name] = [str(Span(covariate.step)), covariate.fill, *span, count, len(covariates.sites(name)), len(issues)]
     columns = ["step", "fill", "first", "last", "screened", "sites", "issues"]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
     return table, pd.DataFrame(rejected, columns=["covariate", *_FINDINGS.names[1:]])

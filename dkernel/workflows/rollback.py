@@ -5,7 +5,7 @@ from itertools import takewhile
 from dkernel.engine.runs import recorded
 from dkernel.errors import InputError, suggest
 from dkernel.job.schema import JobLike, load_job
-from dkernel.store.integrity import check_version
+from dkernel.store.integrity import check_version, is_usable
 from dkernel.store.lock import locked
 from dkernel.store.versions import Versions
 
@@ -16,7 +16,7 @@ def rollback(job: JobLike, version: str | int | None = None) -> str:
     Parameters
     ----------
     job : path or Job
-    version : str or int, default=the one before the current
+    version : str or int, default=the latest whole and good one before the current
         Such as "v0007" or 7.
     """
     output = load_job(job).output
@@ -35,12 +35,11 @@ def _previous(versions: Versions) -> str:
     current = versions.current().name if versions.current_name() is None else versions.current_name()
     if not (earlier := list(takewhile(lambda name: name != current, versions.names()))):
         raise InputError(f"{current} is the oldest version that is kept, so there is nothing to go back to.")
-    return earlier[-1]
+    return next((name for name in reversed(earlier) if is_usable(versions.path / name)), earlier[-1])
 
 
 def _named(versions: Versions, version: str) -> str:
-    versions.drop_damaged_index()
-    names, number = versions.names() or versions.folders(), version.removeprefix("v")
+    names, number = versions.folders() if versions.has_lost_index() else versions.names(), version.removeprefix("v")
     if (name := f"v{int(number):04d}" if number.isdecimal() else version) not in names:
         raise InputError(f"There is no version {name!r} in {versions.path.parent}. {suggest(name, names)}")
     return name

@@ -1,5 +1,6 @@
 """`dkernel train`: tune and fit every meter and group, and publish a model version."""
 
+import logging
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,11 +10,13 @@ from dkernel.cluster.runner import Progress
 from dkernel.engine.connect import ClusterFile, running
 from dkernel.engine.fit.driver import fit_fleet
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.model_io import publish
+from dkernel.engine.model_io import none_fitted, publish
 from dkernel.engine.readings.screen import log_screened
 from dkernel.engine.runs import resumable
 from dkernel.engine.window import training_window
 from dkernel.job.schema import JobLike, load_job
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,8 @@ def train(
         with running(client, cluster, workers, progress) as runner:
             fitted = fit_fleet(fleet, window, work, runner)
         version, refusal = publish(fleet, fitted)
+    if not refusal and (message := none_fitted(version)):
+        logger.warning("%s", message)
     log_screened(version.record.screened)
     fleet.covariates.log_rejected(window.first, window.stop)
     record, problem = version.record, refusal or fleet.excess_failures(version, version.record.failures)

@@ -2,6 +2,7 @@
 
 import os
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -62,6 +63,8 @@ def test_a_providers_bias_and_lateness_are_removed_and_plain_noise_is_left_alone
     late, noise = AIR.to_numpy()[23 : 62 * 24 - 1].reshape(61, 24) + 1.5, RNG.normal(0, 0.1, (61, 24))
     path, errors = corrected(late + noise, truth[1:], 3600)
     assert np.abs(path - truth[0]).mean() < 0.2 > np.abs(errors).mean()
+    early = np.where(np.arange(24) < 3, truth[1:], np.nan)
+    assert_allclose((corrected(truth + 2, early, 3600)[0] - truth[0])[[1, 9]], [0, 2], atol=0.1)
     assert_allclose(corrected(truth + noise, truth[1:], 3600)[0], (truth + noise)[0])
 
 
@@ -108,8 +111,29 @@ def test_the_inbox_builds_an_archive_and_a_live_night_sees_a_file_that_came_afte
     issues = Store(store).issues("temperature")
     assert set(issues[0]) == {arrived} and Store(store).history("temperature")[0, -1] <= arrived < issues[1, 0]
 
-    ingest(air.reset_index(), store, role="covariates")
-    assert_allclose(Store(store).issues("temperature"), issues)
+    ingest((air - 1).reset_index(), store, role="covariates")
+    assert_allclose(Store(store).issues("temperature")[:, : issues.shape[1]][0], arrived)
+    before = pd.read_parquet(result.summary["forecast"]["path"])["forecast"]
+    assert (forecast(tmp_path / "job.toml", client=client).read()["forecast"] - before)[8:].mean() > 6
+
+
+def test_a_forecast_that_was_issued_in_time_is_not_replaced_once_its_time_is_up(client, tmp_path):
+    shift = pd.Timestamp.now("UTC").floor("h") - pd.Timedelta(hours=20) - pd.Timestamp("2024-04-28", tz="UTC")
+    ingest(LOADS[:"2024-04-27"].shift(freq=shift), store := tmp_path / "fleet.zarr")
+    ingest(AIR.shift(freq=shift).reset_index(), store, role="covariates")
+    path = Path(nightly(job := make_job(tmp_path, JOB), client=client).summary["forecast"]["path"])
+    os.utime(path, (time.time() - 18 * 3600,) * 2)
+    record = path.read_bytes()
+    ingest((AIR + 1).shift(freq=shift).reset_index(), store, role="covariates")
+    assert not nightly(job, client=client).summary["forecast"]["issued"] and path.read_bytes() == record
+
+
+def test_one_regional_forecast_serves_every_station_without_its_offset(client, tmp_path):
+    ingest(LOADS, store := tmp_path / "fleet.zarr")
+    ingest((AIR + 3).reset_index(), store, role="covariates", site="city")
+    ingest(archive(), store, role="covariates", issued_column="issued")
+    result = backtest(make_job(tmp_path, JOB + "[backtest]\nstart = 2024-04-20"), client=client)
+    assert result.issued == {"temperature": 1} and abs(result.read().eval("forecast - actual").mean()) < 1.5
 
 
 def test_each_origin_gets_the_right_one_of_ercots_overlapping_issues(real_data, tmp_path):

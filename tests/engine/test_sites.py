@@ -123,6 +123,27 @@ def test_a_station_that_is_out_is_covered_and_one_that_nothing_resembles_is_miss
     assert table.groupby("meter")["source"].first().tolist() == ["fixed_size", "fixed_size:imputed", "fixed_size"]
 
 
+def test_values_with_no_site_serve_a_site_that_came_later_and_outlive_its_removal(tmp_path):
+    ingest(LOADS, store := tmp_path / "fleet.zarr")
+    ingest(AIR["s00"][:"2024-04-08"].rename("temperature").reset_index(), store, role="covariates")
+    ingest(AIR["s00"]["2024-04-09":].rename("temperature").reset_index(), store, role="covariates", site="airport")
+    for stop in (END, "2024-04-08"):
+        fleet = Fleet(load_job(make_job(tmp_path, JOB + "screen = false")))
+        values = training_window(fleet, fleet.end).plan.covariates["temperature"]
+        assert_allclose(values[~np.isnan(values)], AIR["s00"][:stop])
+        if stop == END:
+            dkernel.remove(store, sites="airport")
+
+
+def test_each_site_keeps_its_offset_under_a_file_of_scenarios(tmp_path, client):
+    make(tmp_path, AIR[["s00"]].assign(s35=AIR["s00"] + 4), pd.DataFrame({"a": LOADS["a"], "b": LOADS["a"]}))
+    (AIR["s00"] + 2).rename("temperature").reset_index().assign(scenario="true").to_csv(tmp_path / "s.csv", index=False)
+    train(job := make_job(tmp_path, JOB + 'site_by = "station"\n[forecast.scenarios]\nfile = "s.csv"'), client=client)
+    table = forecast(job, client=client).read()
+    assert error(table, "a") < 0.3
+    assert_allclose(table["forecast"][:24], table["forecast"][24:], atol=0.3)
+
+
 def test_a_night_keeps_a_meters_sites_until_its_attribute_changes(tmp_path, client):
     store = make(tmp_path, loads=LOADS[:"2024-04-08"])
     job = make_job(tmp_path, JOB.replace("report", 'retune_every = "never"\nreport') + 'site_by = "station"')

@@ -140,6 +140,9 @@ def test_thinning_keeps_what_an_origin_at_midnight_saw(tmp_path):
     issued = pd.date_range("2024-01-01T06:00", periods=12, freq="6h", tz="UTC")
     rows = [(at, at + pd.Timedelta(hours=h), float(n)) for n, at in enumerate(issued) for h in range(1, 31)]
     ingest(pd.DataFrame(rows, columns=["issued", "time", "wind"]), store, role="covariates", issued_column="issued")
+    remove(store, thin="1d", thin_at="10:00", end="2024-01-02T10:00")
+    assert np.count_nonzero(Store(store).issues("wind")[2] == 0) == 30
+    undo(store)
     remove(store, thin="1d", end="2024-01-03T00:01")
     table = pd.DataFrame(Store(store).issues("wind").T, columns=["issued", "time", "value"])
     assert table.groupby("value").size().to_dict() == dict(enumerate([6, 6, 6, 30] * 2 + [30] * 4))

@@ -117,7 +117,7 @@ class Locator:
         # A night's candidates are fitted on less than the whole window.
         load = np.pad(load, (0, self.span[1] - self.span[0] - len(load)), constant_values=np.nan)
         for name, usual in default.by_covariate().items():
-            if site := stated.sites.get(name):
+            if (site := stated.sites.get(name)) and not np.isnan(_daily(self, name, site)).all():
                 blends.append(Blend(name, name, (site,), (1.0,), (0.0,)))
                 continue
             daily = daily_means(load, self.covariates.store.grid.slots)

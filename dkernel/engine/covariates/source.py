@@ -93,7 +93,7 @@ class Covariates:
 
     def sites(self, name: str) -> list[str]:
         """Those of one covariate; none if it has the same values for all meters."""
-        return self.store.describe(name).sites
+        return _sites(self, name)
 
     def has_issues(self, name: str) -> bool:
         """Whether the store has forecasts of it that have an issue time."""
@@ -118,8 +118,12 @@ class Covariates:
         return Screened(_without(table, [(finding.start, finding.stop) for finding in found]), found)
 
     def issues(self, name: str, site: str | None, span: tuple[int, int]) -> np.ndarray:
-        """The issue times, times and values of the forecasts for a span of seconds, by time and then by issue."""
-        table = self.store.issues(name, site, span)
+        """The issue times, times and values of the forecasts for a span of seconds, by time and then by issue.
+
+        A site that has none of its own gets those that have no site.
+        """
+        if not (table := self.store.issues(name, site, span)).size and site is not None:
+            table = self.store.issues(name, None, span)
         table = table[:, (table[1] >= span[0]) & (table[1] < span[1])]
         return table[:, np.argsort(table[1], kind="stable")]
 
@@ -150,17 +154,14 @@ class Covariates:
     ) -> np.ndarray:
         """``values_at(site)``, which start at the tick `first`, with gaps filled from the sites that are most like it.
 
-        Those are chosen by the observations before the second `until`.
+        Those are chosen by the observations before the second `until`. Values that have no site come last.
         """
         values = values_at(site)
         if site is None or not np.isnan(values[..., max(self.first - first, 0) :]).any():
             return values
-        if not (others := stand_ins(self, name, site, until)):
-            return values
-        estimates = np.array([values_at(other) + offset for other, offset, _ in others])
-        weights = np.array([weight for *_, weight in others]).reshape(-1, *[1] * values.ndim) * ~np.isnan(estimates)
-        with np.errstate(invalid="ignore"):
-            return np.where(np.isnan(values), np.nansum(weights * estimates, axis=0) / weights.sum(axis=0), values)
+        if others := stand_ins(self, name, site, until):
+            values = _filled(values, others, values_at)
+        return np.where(np.isnan(values), values_at(None), values) if self.store.describe(name).tiles else values
 
     def own(self, name: str, first: int, stop: int, known: Known, site: str | None) -> np.ndarray:
         """As `read`, with no stand-ins."""
@@ -190,9 +191,23 @@ class Covariates:
         return set().union(*(extreme_days(*self.observations(name, site).table) for name, site in pairs))
 
 
+@lru_cache(maxsize=64)
+def _sites(covariates: Covariates, name: str) -> list[str]:
+    return list(filter(None, covariates.store.describe(name).sites))  # One that was removed has no name.
+
+
 @lru_cache(maxsize=256)
 def _observations(covariates: Covariates, name: str, site: str | None) -> Screened:
     return covariates.screened(name, covariates.store.history(name, site))
+
+
+def _filled(
+    values: np.ndarray, others: list[tuple[str | None, float, float]], values_at: Callable[[str | None], np.ndarray]
+) -> np.ndarray:
+    estimates = np.array([values_at(other) + offset for other, offset, _ in others])
+    weights = np.array([weight for *_, weight in others])[:, None] * ~np.isnan(estimates)
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isnan(values), np.nansum(weights * estimates, axis=0) / weights.sum(axis=0), values)
 
 
 def _without(table: np.ndarray, spans: Iterable[tuple[int, int]]) -> np.ndarray:

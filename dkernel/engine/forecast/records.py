@@ -1,15 +1,20 @@
 """The forecasts that a job has issued. Each is a record, and a look back goes elsewhere."""
 
+import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from dkernel.engine.fleet import Fleet
+from dkernel.timegrid import HOUR
 
 ORIGIN_FORMAT = "%Y%m%dT%H%MZ"
 LAST_FORECAST = "last-forecast.json"
-ISSUED, LOOK_BACKS = "forecasts", "look-backs"
+ISSUED, LOOK_BACKS, SCORES = "forecasts", "look-backs", "nightly/scores"
+
+_OPEN_HOURS = 12  # after its origin
 
 
 def by_origin(folder: Path, suffix: str = ".parquet") -> dict[datetime, Path]:
@@ -37,10 +42,27 @@ def due_origin(fleet: Fleet) -> int:
 
 
 def is_closed(fleet: Fleet, origin: int, *, is_due: bool) -> bool:
-    """Whether a forecast from `origin` was issued, and may no longer be replaced.
+    """Whether it is too late to issue the forecast from `origin`, or to issue it again.
 
-    The latest one can be issued again, as when the weather came late, until the readings pass its origin. For an
-    origin that `is_due` by the calendar they may have done so from the start.
+    It can be issued again, as when the weather came late, until the readings pass its origin or its time is up. For
+    an origin that `is_due` by the calendar, the readings may have passed it from the start.
     """
-    path = forecast_path(fleet, origin)
-    return path.exists() and (path != max(by_origin(path.parent).values()) or (origin < fleet.end and not is_due))
+    path, due = forecast_path(fleet, origin), forecast_path(fleet, due_origin(fleet))
+    if not is_due and any(path < other <= due for other in by_origin(path.parent).values()):
+        return True
+    if not path.exists():
+        return False
+    if origin < fleet.end and not is_due:
+        return True
+    # One that has been scored had readings, even if they have been taken back since.
+    was_scored = origin >= fleet.end and (fleet.job.output / SCORES / path.name).exists()
+    return was_scored or _has_expired(fleet, origin, path.stat().st_mtime)
+
+
+def _has_expired(fleet: Fleet, origin: int, issued: float) -> bool:
+    """Whether the first deadline after a forecast was `issued` has passed. One made long afterwards has none."""
+    grid, forecast = fleet.grid, fleet.job.forecast
+    end = grid.seconds(int(grid.after(origin, forecast.horizon)[0]))
+    gates = fleet.made_at(np.array([origin])).tolist() if forecast.gate_closure else []
+    deadlines = [*gates, min(grid.seconds(origin) + _OPEN_HOURS * HOUR, end), end]
+    return time.time() > next((deadline for deadline in deadlines if issued <= deadline), np.inf)

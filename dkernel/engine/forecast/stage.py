@@ -123,10 +123,10 @@ class ForecastStage(GuardedStage):
         forecast, quantiles = result.forecast, result.quantiles
         if view.perturbed and (result.source == BY_MODEL).any():
             known = _known_at(view.plans[0], values, earlier)
-            base, *others = (
-                model_forecast(self.kind, model, known, p, shared) for p in [view.plans[0], *view.perturbed]
-            )
-            changes = np.nan_to_num(np.array(others) - base, posinf=0, neginf=0) * (result.source == BY_MODEL)
+            predict = partial(model_forecast, self.kind, model, known, shared=shared)
+            base = predict(view.plans[0]) if view.is_mixture or model.transform else forecast
+            others = np.maximum([predict(plan) for plan in view.perturbed], result.floor)
+            changes = np.nan_to_num(others - base, posinf=0, neginf=0) * (result.source == BY_MODEL)
             quantiles = widened(quantiles, forecast, self.levels, changes, self.window.grid.step)
         if view.is_imputed:
             quantiles = forecast + _IMPUTED_WIDENING * (quantiles - forecast)

@@ -13,10 +13,13 @@ from dkernel.engine.covariates.scenarios import Paths, cycled, imputed, scenario
 from dkernel.engine.covariates.source import Covariates, Known
 from dkernel.engine.window import Window, rows_of
 from dkernel.errors import InputError
+from dkernel.forecasting.evaluation.metrics import known_mean
 from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.scenarios import scenario_plans
 from dkernel.forecasting.weather.blends import Blend
 from dkernel.forecasting.weather.issues import error_paths
+
+_OFFSET_DAYS = 30
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,8 @@ class _Origin:
                 filled[name] = self._imputed(name, own)
         seam = min(int(window.grid.after(self.origin, settings.after)[0]), self.end) - self.origin
         plans, paths = [plan], paths | filled
+        for name in uncertain if settings.file else ():
+            paths[name] = paths[name] + self._local_offset(name) * (np.arange(self.end - self.origin) >= seam)
         for extra, name, offset in self.location.offsets():
             if name in paths:
                 own = plan.covariates[extra][at : self.end - plan.clock.first]
@@ -127,6 +132,16 @@ class _Origin:
             plans = scenario_plans(plan, at, dict(zip(paths, cycled(list(paths.values())), strict=True)))
         positions = slice(start := plan.clock.first - window.first, start + len(plan.clock))
         return CovariateView(rows, positions, plans, bool(paths), bool(filled), self._perturbed(plans[0], at))
+
+    def _local_offset(self, name: str) -> float:
+        """A file of scenarios is for the whole fleet, so each location adds how it has lately differed from that."""
+        covariates, first = self.window.covariates, self.origin - _OFFSET_DAYS * self.window.grid.slots
+        if isinstance(self.columns[name], str) or covariates.store.describe(name).fill == "hold":
+            return 0.0
+        known = Known(*[self.made_at or self.window.grid.seconds(self.origin)] * 2)
+        own = _read(covariates, self.columns[name], known, first, self.origin)
+        others = (covariates.read(name, first, self.origin, site, known) for site in covariates.reference_sites(name))
+        return float(np.nan_to_num(known_mean(np.array([known_mean(own - other) for other in others]))))
 
     def _issued(self, name: str, covariates: Covariates, notes: CovariateNotes) -> np.ndarray:
         span = self.window.first, self.window.stop

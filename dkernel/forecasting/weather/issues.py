@@ -13,7 +13,7 @@ _FEWEST_TO_CORRECT, _FEWEST_TO_WIDEN, _N_FOLDS = 14, 5, 4
 _SHIFT_HOURS = (-2, -1, 1, 2)
 _PENALTY, _LEAST_GAIN = 0.01, 0.05
 _WILD = 5  # times the median day's RMSE
-_N_PATHS, _SMOOTHED_HOURS = 8, 4
+_N_PATHS, _SMOOTHED_HOURS = 5, 4
 _MOST_NEIGHBOURS = 36
 
 
@@ -65,7 +65,10 @@ def corrected(paths: np.ndarray, observed: np.ndarray, step: int) -> tuple[np.nd
     if np.mean(held_out**2) > (1 - _LEAST_GAIN) * np.mean(targets**2):
         return paths[0], errors
     errors[known] = held_out
-    return paths[0] + columns[0] @ _ridge(rows, targets), errors
+    # The harmonics say nothing of the times of day that were never scored.
+    slots = np.arange(paths.shape[1]) % (DAY // step)
+    is_learnt = np.bincount(slots, known.sum(axis=0))[slots] >= _FEWEST_TO_CORRECT
+    return paths[0] + is_learnt * (columns[0] @ _ridge(rows, targets)), errors
 
 
 def error_paths(errors: np.ndarray, step: int) -> np.ndarray:

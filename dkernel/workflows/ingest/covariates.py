@@ -1,6 +1,7 @@
 """Putting a file's covariates into a store: by site, and as observations or as issued forecasts."""
 
 import re
+import time
 
 import numpy as np
 import pandas as pd
@@ -31,9 +32,10 @@ _FEWEST_DAYS = 3
 def add_covariates(writer: Writer, readings: Readings, options: ReadOptions, arrived: int | None) -> pd.DataFrame:
     """Write each series at its own times, and return the first rows.
 
-    Values after `arrived` that have no issue time are kept as issued then.
+    Values after `arrived` that have no issue time are kept as issued then. For a covariate that has issued
+    forecasts already, it defaults to now.
     """
-    zone = writer.manifest.timezone or "UTC"
+    zone, now = writer.manifest.timezone or "UTC", int(time.time())
     usual = (
         options.step or readings.step or steps.usual_gap(np.unique(readings.seconds)) or writer.manifest.step or HOUR
     )
@@ -50,8 +52,10 @@ def add_covariates(writer: Writer, readings: Readings, options: ReadOptions, arr
             )
             step = (len(seconds) > 8 and not options.step and _own_step(seconds)) or usual
             seconds, row, count = seconds - step * readings.ends, row[known], count + len(seconds)
-            if arrived is not None:
-                issued = np.where(np.isnan(issued) & (seconds > arrived), arrived, issued)
+            # Kept as observations, newer values for the future would lose to the forecasts that the store has.
+            has_issues = name in writer.manifest.covariates and writer.manifest.covariates[name].issue_tiles
+            if (since := now if arrived is None and has_issues else arrived) is not None:
+                issued = np.where(np.isnan(issued) & (seconds > since), since, issued)
             is_observed = np.isnan(issued)
             for own, when in ((is_observed, None), (~is_observed, issued[~is_observed].astype(np.int64))):
                 if own.any():

@@ -251,7 +251,7 @@ def _forecast(
         alerts, failures = [Alert(**alert) for alert in result.alerts], failures | result.failures
         if not result.issued:
             message = (
-                f"The forecast from {result.origin.isoformat()} is a look back, since one was issued before or the "
+                f"The forecast from {result.origin.isoformat()} is a look back: it is too late to issue it, or the "
                 f"model has seen later readings. It went to {result.path}, and will not be scored."
             )
             alerts.append(Alert("look_back", "warning", message, 0))

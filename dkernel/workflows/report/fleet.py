@@ -24,7 +24,7 @@ _MEANINGS = {
     "profile:implausible": "Its model's forecast lay far outside its history. The forecast is its recent average.",
     "constant:flat": "It has shown one value for a week. The forecast is that value.",
     "fleet:new": "It has no readings at all. The forecast is the fleet's average.",
-    "fleet:screened": "It has only rejected readings. The forecast is the fleet's average, at the level that they imply.",
+    "fleet:screened": "It has only rejected readings. The forecast is the fleet's average, scaled to them.",
     "zero:retired": "It is retired. The forecast is zero.",
     "sum": "A group with no usable model of its own. The forecast is the sum of its meters'.",
 }
@@ -94,7 +94,7 @@ def fallbacks(page: Page, sources: Sources) -> None:
 
 
 def _meaning(source: str) -> str:
-    imputed = " A covariate was missing, and was filled in from recent days." * source.endswith(":imputed")
+    imputed = " A missing covariate was filled in from recent days." * source.endswith(":imputed")
     return _MEANINGS.get(source.removesuffix(":imputed"), "Its own model, of the kind that is named.") + imputed
 
 
@@ -104,7 +104,8 @@ def quality(page: Page, sources: Sources) -> None:
     trouble = (table["missing"] + table["flagged"]).sort_values(ascending=False, kind="stable")
     page.section("Data quality")
     page.say(
-        f"Of {counted(len(table), 'meter')} in the last {QUALITY_DAYS} days: {(table['missing'] > 0).sum():,} with gaps, "
+        f"Of {counted(len(table), 'meter')} in the last {QUALITY_DAYS} days: "
+        f"{(table['missing'] > 0).sum():,} with gaps, "
         f"{(table['flagged'] > 0).sum():,} with readings that screening flagged, and "
         f"{(table['negative'] > 0).sum():,} with negative readings. Stale means no reading in {RECENT_DAYS} days. "
         "The command dkernel inspect covers the whole history."

@@ -95,7 +95,7 @@ def meters(page: Page, sources: Sources) -> None:
     order = (table["gaps (%)"] + 1000 * has_fallen).sort_values(ascending=False, kind="stable").index
     page.section("Meters")
     page.say(
-        "Those without a forecast from their own model come first, and then those with most gaps and rejected readings. "
+        "Those that fell back come first, and then those with the most gaps and rejected readings. "
         + f"Only the first {_MOST_METERS:,} of {len(table):,} are here." * (len(table) > _MOST_METERS)
     )
     page.searchable(table.loc[order[:_MOST_METERS]].reset_index(names="meter"))

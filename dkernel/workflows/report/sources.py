@@ -61,7 +61,7 @@ class Sources:
     @cached_property
     def nights(self) -> pd.DataFrame:
         """The ``meter``, ``level``, ``origin`` and ``rmse`` of the latest forecasts that were scored."""
-        parts = []
+        parts = list[pd.DataFrame]()
         for path in list(by_origin(NightlyFiles(self.folder).scores).values())[-_MOST_NIGHTS:]:
             try:
                 parts += pieces(path, _SCORED)

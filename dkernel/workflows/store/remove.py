@@ -1,6 +1,7 @@
 """`dkernel remove`: take meters, covariates, attributes or a span of values out of a store."""
 
 from collections.abc import Collection, Iterable, Iterator
+from datetime import time
 from os import PathLike
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from dkernel.store.history import FOLDERS
 from dkernel.store.integrity import damaged_arrays
 from dkernel.store.manifest import Manifest
 from dkernel.store.writer import Writer, updating
-from dkernel.timegrid import Grid, Span
+from dkernel.timegrid import HOUR, Grid, Span
 from dkernel.wording import counted
 from dkernel.workflows.store.history import StoreChange
 
@@ -29,6 +30,7 @@ def remove(
     end: str | None = None,
     issues: bool = False,
     thin: str | None = None,
+    thin_at: str = "00:00",
     damaged: bool = False,
     history: bool = False,
     dry_run: bool = False,
@@ -46,6 +48,8 @@ def remove(
         Remove issued forecasts and no observations. `start` and `end` are then issue times.
     thin : str, optional
         Such as "1d": of the issued forecasts, keep the last of each such stretch.
+    thin_at : str
+        The local time at which those stretches end: the gate closure, for a job that has one.
     damaged : bool
         Drop whatever cannot be read, so that it can be ingested again.
     history : bool
@@ -66,7 +70,7 @@ def remove(
         if meters or (has_span and not of_covariates):
             done.append(_remove_loads(writer, meters, start, end))
         if of_covariates:
-            done.append(_remove_covariates(writer, covariates, sites, (start, end), issues, thin))
+            done.append(_remove_covariates(writer, covariates, sites, (start, end), issues, thin, thin_at))
         if attributes:
             table = writer.view().attributes
             check_known(attributes, table.columns, "meter attribute")
@@ -106,15 +110,16 @@ def _remove_covariates(
     times: tuple[str | None, str | None],
     issues: bool,
     thin: str | None,
+    thin_at: str,
 ) -> str:
     manifest = writer.manifest
     check_known(names, manifest.covariates, "covariate")
     names, span = names or list(manifest.covariates), _span(Grid(1, manifest.timezone or "UTC"), *times)
-    check_known(sites, {site for name in names for site in manifest.covariates[name].sites}, "site")
+    check_known(sites, {site for name in names for site in manifest.covariates[name].sites if site}, "site")
     if thin:
         if sites or not (every := Span.parse(thin)).seconds:
             raise InputError("--thin takes a length above zero, such as 1d, and works on all sites. Drop any --site.")
-        count = sum(edits.thin_issues(writer, name, every, span) for name in names)
+        count = sum(edits.thin_issues(writer, name, every, span, _seconds(thin_at)) for name in names)
     else:
         count = sum(edits.remove_values(writer, name, sites, span, only_issues=issues) for name in names)
     what = counted(count, "forecast value" if issues or thin else "value")
@@ -140,6 +145,14 @@ def _span(grid: Grid, start: str | None, end: str | None) -> tuple[int, int]:
             f"The span from {start} to {end} is empty. --end is the first time that stays: give a later one."
         )
     return span
+
+
+def _seconds(time_of_day: str) -> int:
+    try:
+        at = time.fromisoformat(time_of_day)
+    except ValueError:
+        raise InputError(f"--thin-at must be a local time of day, such as 10:00; got {time_of_day!r}.") from None
+    return at.hour * HOUR + at.minute * 60
 
 
 def _described(start: str | None, end: str | None) -> str:

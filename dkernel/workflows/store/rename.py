@@ -75,7 +75,7 @@ def _known_names(writer: Writer) -> dict[Role, set[str]]:
     return {
         "meter": {*store.meters, *store.attributes.index},
         "covariate": set(covariates),
-        "site": {site for covariate in covariates.values() for site in covariate.sites},
+        "site": {site for covariate in covariates.values() for site in covariate.sites if site},
         "attribute": set(store.attributes),
     }
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from dkernel.engine.forecast.records import ISSUED, SCORES
 from dkernel.engine.tables import check_table
 from dkernel.errors import InputError
 from dkernel.job.schema import Job, JobLike, load_job
@@ -39,11 +40,11 @@ def _trained_ids(store: Path, version: Path) -> list[str] | None:
 
 def _table_damage(output: Path, job: str) -> Iterator[Damage]:
     cures = {
-        "forecasts": (
+        ISSUED: (
             "forecast",
             f"Restore it, or delete it. If it is the latest, `dkernel nightly {job}` issues it again.",
         ),
-        "nightly/scores": ("scores of the forecast", "Delete it. The next night scores that forecast again."),
+        SCORES: ("scores of the forecast", "Delete it. The next night scores that forecast again."),
     }
     for folder, (holds, cure) in cures.items():
         for path in sorted((output / folder).glob("[!.]*.parquet")):

@@ -4,12 +4,26 @@ import json
 import os
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from dkernel import InputError, backtest, forecast, load_job, nightly, remove, rename, status, train, undo, verify
+from dkernel import (
+    InputError,
+    backtest,
+    forecast,
+    load_job,
+    nightly,
+    remove,
+    rename,
+    rollback,
+    status,
+    train,
+    undo,
+    verify,
+)
 from dkernel.cluster.runner import Runner
 from dkernel.engine.fit.driver import fit_fleet
 from dkernel.engine.fleet import Fleet
@@ -43,6 +57,27 @@ def test_a_bad_version_never_replaces_a_good_one(client, tmp_path, mistake):
     assert "version_refused" in codes(result.summary) and status(job).problems
     make_job(tmp_path, MODEL + QUIET)
     assert night(job, client, LOADS, 21)["problem"] is None and status(job).problems == []
+    assert rollback(job) == "v0001"
+
+
+@pytest.mark.parametrize("harm", [Path.unlink, lambda path: path.write_bytes(b"")])
+def test_a_damaged_index_does_not_cost_the_only_good_version(client, tmp_path, harm):
+    train(job := site(tmp_path, LOADS), client=client)
+    harm(tmp_path / "run-job/models/zarr.json")
+    assert "v0001 stays current" in train(make_job(tmp_path, MODEL + '[data]\nwindow = "2d"'), client=client).problem
+    assert verify(job) == []
+
+
+def test_a_first_version_with_no_fitted_meter_needs_a_person(client, tmp_path):
+    job = site(tmp_path, LOADS, MODEL + '[data]\nwindow = "2d"\n' + QUIET)
+    assert codes(nightly(job, client=client).summary) == ["no_model"] and status(job).problems
+
+
+def test_a_forecast_for_a_later_origin_does_not_close_the_one_that_is_due(client, tmp_path):
+    nightly(job := site(tmp_path, LOADS), client=client)
+    forecast(job, origin="2024-05-23", client=client)
+    assert forecast(job, client=client).issued
+    assert not nightly(job, origin="2024-05-15", client=client).summary["forecast"]["issued"]
 
 
 def test_an_issued_forecast_is_a_record_and_a_look_back_is_not_scored(client, tmp_path):
