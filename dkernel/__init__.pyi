@@ -19,6 +19,7 @@ from .workflows.backtest.command import backtest as backtest
 from .workflows.demo import demo as demo
 from .workflows.export import export as export
 from .workflows.forecast import forecast as forecast
+from .workflows.forecaster.estimator import Forecaster as Forecaster
 from .workflows.ingest.command import ingest as ingest
 from .workflows.inspect import inspect as inspect
 from .workflows.nightly.command import nightly as nightly

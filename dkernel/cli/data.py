@@ -67,6 +67,6 @@ def _show_findings(findings: "pd.DataFrame") -> None:
         show_table(list(longest), longest.itertuples(index=False))
 
 
-def export(store: StorePath, output: Annotated[Path, Option(metavar="FILE", help="A .parquet or .csv file.")]) -> None:
-    """Write the loads as a long table: meter, time, load."""
+def export(store: StorePath, output: Annotated[Path, Option(metavar="FILE", help=".parquet, .csv or .zarr")]) -> None:
+    """Write the loads as a long table, or the whole store as plain Zarr."""
     say(f"Wrote {dkernel.export(store, output):,} readings to {output}")

@@ -38,9 +38,12 @@ _TABLE_OF = {
 
 @contextmanager
 def running(
-    client: Client | None, cluster: ClusterFile | None, workers: int | None, progress: Progress | None
+    client: Client | Runner | None, cluster: ClusterFile | None, workers: int | None, progress: Progress | None
 ) -> Iterator[Runner]:
-    """A runner on the caller's client, or on a cluster that lives as long as the context."""
+    """The caller's runner, one on the caller's client, or one on a cluster that lives as long as the context."""
+    if isinstance(client, Runner):
+        yield client
+        return
     spec = choose_cluster(client, cluster, workers)
     if client is not None:
         yield Runner(client, progress)

@@ -1,5 +1,6 @@
 """The job file."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
@@ -60,15 +61,18 @@ class Job(Section):
         return self.model_copy(update={table: getattr(self, table).model_copy(update=keys)})
 
 
-JobLike = Job | str | PathLike[str]
+JobLike = Job | Mapping[str, Any] | str | PathLike[str]
 
 
 def load_job(job: JobLike) -> Job:
-    """Read and check a job file. Its relative paths count from its own folder."""
+    """Read and check a job file. Its relative paths count from its own folder.
+
+    A dict stands for the content of a job file in the working directory.
+    """
     if isinstance(job, Job):
         return job
-    path = Path(job)
-    values = read_toml(path, "job file")
+    path = Path("job") if isinstance(job, Mapping) else Path(job)
+    values = dict(job) if isinstance(job, Mapping) else read_toml(path, "job file")
     try:
         loaded = _anchored(build(Job, values), path.parent)
         _check_work(loaded)
@@ -78,7 +82,7 @@ def load_job(job: JobLike) -> Job:
         if loaded.output.is_relative_to(loaded.store) or loaded.output.is_file():
             raise InputError(f"output must be a folder outside the store, got {values['output']!r}.")
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(str(error) if isinstance(job, Mapping) else f"{path}: {error}") from None
     return loaded
 
 

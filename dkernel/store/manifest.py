@@ -12,6 +12,8 @@ from dkernel.timegrid import Grid
 FORMAT = "dkernel store"
 FORMAT_VERSION = 2
 _CHECKED_FROM = 2
+# All that `xarray.open_zarr` shows of a store is the attributes of its root.
+_COMMENT = 'Open with xarray.open_dataset(path, engine="dkernel"); `dkernel export` writes Zarr for other readers.'
 HISTORY = "history"
 """The group that holds the changes. Its attributes are a spare copy of the manifest."""
 
@@ -119,7 +121,7 @@ class Manifest:
 
     def write(self, store: Path) -> None:
         """Publish this manifest."""
-        write_group(store, {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)})
+        write_group(store, {"comment": _COMMENT, "format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)})
 
     @property
     def grid(self) -> Grid | None:

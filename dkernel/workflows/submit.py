@@ -84,6 +84,8 @@ def submit(
         raise InputError(f"--daily must be a time of day such as 02:30, got {daily!r}.")
     if chosen := {argument.partition("=")[0] for argument in arguments} & {"--cluster", "--workers"}:
         raise InputError(f"The cluster file chooses the workers of a submitted command. Drop {min(chosen)} after --.")
+    if not isinstance(job, str | PathLike):
+        raise InputError("A batch job reads its job file when it starts. Write the keys to one, and give its path.")
     job_file, cluster_file = Path(job).absolute(), Path(cluster).absolute()
     output, spec = load_job(job_file).output, load_cluster(cluster_file)
     logs, zone = output / "logs", local_zone()

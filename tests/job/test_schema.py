@@ -70,3 +70,12 @@ def test_shipped_jobs_load_and_keep_their_outputs_apart(path):
 def test_the_shipped_local_cluster_is_the_default_one():
     cluster = load_cluster(ROOT / "cluster_configs" / "local.toml")
     assert cluster == type(cluster)()
+
+
+def test_a_dict_is_a_job_file_in_the_working_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "job.toml").write_text('store = "a.zarr"\noutput = "run"\n[forecast]\nhorizon = "2d"\n')
+    keys = {"store": "a.zarr", "output": "run", "forecast": {"horizon": "2d"}}
+    assert load_job(keys) == load_job("job.toml")
+    with pytest.raises(InputError, match=r"^Unknown key 'horizon'. It belongs under \[forecast\]"):
+        load_job(keys | {"horizon": "1d"})

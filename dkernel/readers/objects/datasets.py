@@ -79,7 +79,7 @@ def _table(source: Source, dataset: xr.Dataset, options: ReadOptions) -> Columna
     order = [*dims, *(dim for dim in dataset[chosen[0]].dims if dim in timed)]
     columns = labels | places | {str(name): dataset[name].variable for name in chosen}
     stated = {name: str(_unit(dataset, name) or "") for name in map(str, chosen)}
-    source = replace(source, clock="UTC", prescribed=flags, notes=notes)
+    source = replace(source, clock="UTC", prescribed=source.prescribed | flags, notes=notes)
     table = ColumnarTable(source, partial(_batches, columns, {dim: dataset.sizes[dim] for dim in order}, stated))
     table.is_columnar, table.is_dataset = False, True
     if isinstance(zone := dataset.attrs.get("timezone"), str):

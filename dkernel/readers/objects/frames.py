@@ -28,13 +28,13 @@ def frame_table(source: Source) -> ColumnarTable:
         table = ColumnarTable(source, partial(_partitions, frame))
         table.is_columnar = False  # Or each partition would be computed again for each strip of columns.
         return table
-    return ColumnarTable(source, partial(_batches, _as_arrow(frame)))
+    return ColumnarTable(source, partial(_batches, as_arrow(frame)))
 
 
 def _partitions(frame: Any, names: list[str] | None, most_cells: int) -> Iterator[pa.RecordBatch]:
     for partition in frame.to_delayed():
         if len(rows := partition.compute()):
-            yield from _batches(_as_arrow(rows), names, most_cells)
+            yield from _batches(as_arrow(rows), names, most_cells)
 
 
 def _batches(table: pa.Table, names: list[str] | None, most_cells: int) -> Iterator[pa.RecordBatch]:
@@ -42,7 +42,8 @@ def _batches(table: pa.Table, names: list[str] | None, most_cells: int) -> Itera
     yield from chosen.to_batches(batch_rows(most_cells, chosen.num_columns))
 
 
-def _as_arrow(frame: Any) -> pa.Table:
+def as_arrow(frame: Any) -> pa.Table:
+    """A frame that is in memory, with a pandas index as its first columns."""
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("load" if frame.name is None else frame.name)
     if isinstance(frame, pd.DataFrame):

@@ -1,16 +1,19 @@
 """One ingest: each file's tables into the store, and the tally."""
 
+from dataclasses import replace
+from pathlib import Path
 from tempfile import SpooledTemporaryFile
 
 import pandas as pd
 
-from dkernel.errors import InputError
+from dkernel.errors import InputError, listing
 from dkernel.readers.containers.sources import Source
 from dkernel.readers.containers.tables import NoTable, Table
 from dkernel.readers.context import WARNING, Context
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.values.attributes import read_attributes
 from dkernel.readers.values.series import Readings
+from dkernel.store.plain import is_export, restore
 from dkernel.store.writer import Writer
 from dkernel.wording import counted
 from dkernel.workflows.ingest import choosing
@@ -39,7 +42,7 @@ class Run:
         self.first_rows: dict[str, pd.DataFrame] = {}
         self.role, self.skipped, self.conflicts = given.role or "load", 0, 0
         self._writer, self._files, self._arrived = writer, files, arrived
-        self._layouts = Layouts(writer, given)
+        self._given, self._layouts = given, Layouts(writer, given)
         self._n_folders = len({file.path.parent for file in files})
         self._first_files: dict[str, tuple[str, int]] = {}
         self._headings: set[tuple[str, ...]] = set()
@@ -51,7 +54,10 @@ class Run:
         waiting = []
         for file in self._files:
             count = len(self._put_off)
-            self._add_file(file, None)
+            if isinstance(file.data, Path) and is_export(file.data):
+                self._add_export(file, file.data)
+            else:
+                self._add_file(file, None)
             waiting += [file] * (len(self._put_off) > count)
         due = {label for label, headings in self._put_off.items() if headings in self._headings or not self._headings}
         for label in self._put_off.keys() - due:
@@ -60,6 +66,21 @@ class Run:
             self._add_file(file, due)
         if self._passed_over and not self._headings:
             raise InputError(self._passed_over[0])
+
+    def _add_export(self, file: Source, folder: Path) -> None:
+        """Without a role, all of the store that it came from. Its loads have been judged once, and are not again."""
+        given = self._given
+        if given.role != "covariates" or given.given().keys() - {"role", "timezone"}:
+            self._add_file(replace(file, prescribed={"register": bool(given.register)}), None)
+            if given.role is not None:
+                return
+        try:
+            names = restore(folder, self._writer, attributes=given.role is None)
+        except (InputError, OSError, KeyError, ValueError, RuntimeError) as error:
+            cause = error if isinstance(error, InputError) else f"It is damaged ({error!r}). Export it again."
+            raise InputError(f"{file.label}: {cause} The store is unchanged.") from None
+        notes = [note for note in self.notes.get(file.label, []) if not note.startswith("ignored the variables")]
+        self.notes[file.label] = notes + [f"restored {listing(names)} as they were exported"] * bool(names)
 
     def _add_file(self, file: Source, due: set[str] | None) -> None:
         """Add whatever a file holds, or only the tables with the labels in `due`."""

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from os import PathLike
 from pathlib import Path
 
 from dkernel.engine.forecast.records import ISSUED, SCORES
 from dkernel.engine.tables import check_table
 from dkernel.errors import InputError
-from dkernel.job.schema import Job, JobLike, load_job
+from dkernel.job.schema import JobLike, load_job
 from dkernel.store.arrays import Damaged, digest
 from dkernel.store.integrity import Damage, store_damage, versions_damage
 from dkernel.store.reader import Store
@@ -23,9 +24,9 @@ def verify(target: JobLike) -> list[Damage]:
     target : path or Job
         A store's folder, or a job, which stands for its store, its versions, its forecasts and their scores.
     """
-    if not isinstance(target, Job) and not Path(target).is_file() and Path(target).suffix != ".toml":
+    if isinstance(target, str | PathLike) and not Path(target).is_file() and Path(target).suffix != ".toml":
         return list(store_damage(Path(target).absolute()))
-    job, name = load_job(target), "JOB" if isinstance(target, Job) else str(target)
+    job, name = load_job(target), str(target) if isinstance(target, str | PathLike) else "JOB"
     versions = versions_damage(Versions(job.output), name, partial(_trained_ids, job.store))
     return [*store_damage(job.store), *versions, *_table_damage(job.output, name)]
 

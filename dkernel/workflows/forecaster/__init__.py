@@ -1,0 +1,1 @@
+"""`Forecaster`: the commands for frames in memory, on a private store."""

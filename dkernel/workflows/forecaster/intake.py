@@ -1,0 +1,144 @@
+"""Filling a `Forecaster`'s store."""
+
+import logging
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dkernel.errors import InputError, listing
+from dkernel.job.data import Data
+from dkernel.readers.options import read_options
+from dkernel.store.reader import Store
+from dkernel.store.writer import Writer, updating
+from dkernel.workflows.forecaster import frames
+from dkernel.workflows.ingest.command import ingest_files
+
+logger = logging.getLogger(__name__)
+
+_OWN_SITE = "own_site"
+"""The attribute that gives a meter the site of its own name."""
+
+
+class Intake:
+    """Adds data to the store at `path`, with the `flags` of `ingest` for each role.
+
+    Attributes
+    ----------
+    notes : list of str
+        What was understood.
+    given : set of str
+        The meters that loads were given for.
+    stop : int or None
+        The tick just after the last of those loads.
+    """
+
+    def __init__(self, path: Path, flags: Mapping[str, dict[str, Any]], data: Data) -> None:
+        self.notes: list[str] = []
+        self.given: set[str] = set()
+        self.stop: int | None = None
+        self._path, self._flags, self._data = path, flags, data
+
+    def add(self, load: Any, covariates: Any, meters: Any) -> None:
+        """Each is data, a list of data or None. The covariates and attributes that the job names may be in the load."""
+        data, flags = self._data, self._flags
+        sites = list(data.site_by.values()) if isinstance(data.site_by, dict) else [data.site_by]
+        attributes = [name for name in dict.fromkeys([*data.group_by, *sites, data.holidays_by]) if name]
+        within = []
+        for item in frames.items(load):
+            columns = frames.column_names(item)
+            own = [[name for name in names if name in columns] for names in (data.covariates, attributes)]
+            others = [] if frames.library(item) == "xarray" else [*own[0], *own[1]]
+            ignored = [*frames.items(flags["load"].get("ignore_column")), *others]
+            self._ingest(item, flags["load"] | {"ignore_column": ignored}, [*ignored, *own[0]])
+            within.append((item, *own))
+        for item, covariate_names, attribute_names in within:
+            if covariate_names:
+                clock = {key: value for key, value in flags["load"].items() if re.match("time|clock|stamps|dayf", key)}
+                self._add_covariates(item, clock | {"role": "covariates"}, covariate_names)
+            if attribute_names and meters is None:
+                meter_column = flags["load"].get("meter_column")
+                self._ingest(*frames.attribute_part(item, flags["meters"], attribute_names, meter_column))
+        for item in frames.items(covariates):
+            self._add_covariates(item, flags["covariates"], [])
+        for item in frames.items(meters):
+            self._ingest(item, flags["meters"])
+
+    def data_keys(self, *, all_covariates: bool) -> dict[str, Any]:
+        """The keys of ``[data]`` that the data decides: the covariates, and that a meter named as a site uses it."""
+        store, site_by = Store(self._path), self._data.site_by
+        names = list(store.manifest.covariates if all_covariates else self._data.covariates)
+        sites = {name: set(store.describe(name).sites) for name in names}
+        own = {name: _OWN_SITE for name in names if sites[name] and sites[name] >= set(store.meters)}
+        if not own or isinstance(site_by, str):
+            return {"covariates": names}
+        self.name_own_sites()
+        return {"covariates": names, "site_by": own | (site_by or {})}
+
+    def name_own_sites(self) -> None:
+        """Give each meter that a site is named for that site, as an attribute."""
+        store = Store(self._path)
+        sites = {site for covariate in store.manifest.covariates.values() for site in covariate.sites}
+        if meters := [meter for meter in store.meters if meter in sites]:
+            with updating(self._path) as writer:
+                writer.add_attributes(pd.DataFrame({_OWN_SITE: meters}, meters))
+
+    def _add_covariates(self, item: Any, flags: dict[str, Any], names: list[str]) -> None:
+        for part in frames.covariate_parts(item, flags, Store(self._path), names):
+            self._ingest(*part)
+
+    def _ingest(self, item: Any, flags: dict[str, Any], expected: list[str] | None = None) -> None:
+        """If columns that are not read are `expected`, a warning names any others."""
+        role = flags["role"]
+        try:
+            result = ingest_files(item, self._path, read_options(flags), self._note_loads)
+        except InputError as error:
+            raise InputError(_explained(str(error).removesuffix(" The store is unchanged."), role)) from None
+        notes = [note for own in result.notes.values() for note in own]
+        self.notes += [f"{role}: {note}" for note in notes]
+        for doubt in (doubt for own in result.warnings.values() for doubt in own):
+            logger.warning("%s", _explained(f"{doubt}.", role))
+        if result.skipped or result.conflicts:
+            lost = [note for note in notes if note.startswith("skipped")]
+            logger.warning("%s: %s.", role, "; ".join(lost) or f"skipped {result.skipped:,} values")
+        ignored = " ".join(note for note in notes if note.startswith("ignored"))
+        unused = [name for name in frames.column_names(item) if repr(name) in ignored]
+        if expected is not None and (unused := [name for name in unused if name not in expected]):
+            logger.warning(
+                "load: not using %s. For a covariate, write Forecaster(covariates=[%r]).", listing(unused), unused[0]
+            )
+
+    def _note_loads(self, writer: Writer, notes: list[str]) -> None:
+        self.given.update(writer.given)
+        if writer.span:
+            self.stop = max(self.stop or writer.span[1], writer.span[1])
+
+
+def inherit(source: Store, path: Path, *, covariates: bool, attributes: bool) -> None:
+    """Start a store with the time zone of `source` and, as asked, its covariates and its meters' attributes."""
+    with updating(path) as writer:
+        writer.manifest.timezone = source.manifest.timezone
+        if attributes and source.attributes.size:
+            writer.add_attributes(source.attributes)
+        for name, covariate in source.manifest.covariates.items() if covariates else ():
+            writer.place_sites({site: (north, east) for site, (north, east) in source.manifest.places.items()})
+            for site in (None, *covariate.sites):
+                for *issued, times, values in (source.history(name, site), source.issues(name, site)):
+                    if len(times):
+                        when = issued[0].astype(np.int64) if issued else None
+                        writer.add_covariate(
+                            name, times, values, covariate.step, covariate.fill, site=site, issued=when
+                        )
+
+
+def _explained(message: str, role: str) -> str:
+    """A message of `ingest`, with how to give the first flag that it names."""
+    flag = re.search(r"--(?!as\b)([a-z-]+)", message)
+    if not flag:
+        return f"{role}: {message}"
+    key = flag[1].replace("-", "_")
+    argument = "timezone=..." if key == "timezone" else f'read={{"{role}": {{"{key}": ...}}}}'
+    return f"{role}: {message} In a Forecaster, {flag[0]} is {argument}."
