@@ -21,7 +21,12 @@ from dkernel.workflows.forecast import forecast
 from dkernel.workflows.forecaster import workspace as workspaces
 from dkernel.workflows.forecaster.intake import Intake, inherit
 from dkernel.workflows.forecaster.keys import as_json, job_tables, reading_flags
-from dkernel.workflows.forecaster.messages import describe_fit, in_python_terms, warn_of_newer_load
+from dkernel.workflows.forecaster.messages import (
+    describe_fit,
+    in_python_terms,
+    warn_of_new_covariates,
+    warn_of_newer_load,
+)
 from dkernel.workflows.forecaster.plotting import plot_forecast
 from dkernel.workflows.forecaster.workspace import Folder, Workspace
 from dkernel.workflows.inspect import StoreSummary, inspect
@@ -170,8 +175,9 @@ class Forecaster:
             intake = Intake(work.store, self._flags, job.data)
             intake.add(load, covariates, meters)
             if load is not None:
-                intake.name_own_sites()
                 warn_of_newer_load(Store(work.store), self.meters_, intake, has_origin=origin is not None)
+            if covariates is not None:
+                warn_of_new_covariates(Store(work.store), Store(self._fit().store))
             result = forecast(job, origin=_text(origin), **self._running())
             if result.problem:
                 raise RunError(result.problem)

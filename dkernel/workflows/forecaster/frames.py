@@ -83,12 +83,17 @@ def attribute_part(data: Any, flags: Mapping[str, Any], names: Collection[str], 
     return frame[[meter, *names]].drop_duplicates(ignore_index=True), {**flags, "meter_column": meter}
 
 
+def is_meter_column(name: str) -> bool:
+    """Whether a heading is plainly that of meters' ids. Stations may be numbered as the meters are."""
+    return words.meter_rank(name) is not None and _rank(name) < words.METER.index("site")
+
+
 def _by_meter(data: Any, store: Store) -> tuple[pd.DataFrame, str] | None:
     """`data` in pandas and its column of meters' ids, if it is a frame in memory that has one."""
     if library(data) not in ("pandas", "polars", "pyarrow"):
         return None
     frame = _as_pandas(data)
-    for name in sorted((name for name in frame if words.meter_rank(name) is not None), key=_rank):
+    for name in sorted(filter(is_meter_column, frame), key=_rank):
         if any(str(label) in store.rows for label in frame[name].unique()):
             return frame, name
     return None

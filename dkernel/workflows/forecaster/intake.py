@@ -41,19 +41,21 @@ class Intake:
         self.given: set[str] = set()
         self.stop: int | None = None
         self._path, self._flags, self._data = path, flags, data
+        sites = data.site_by.values() if isinstance(data.site_by, dict) else [data.site_by]
+        self._site_attributes = list(filter(None, sites))
 
     def add(self, load: Any, covariates: Any, meters: Any) -> None:
         """Each is data, a list of data or None. The covariates and attributes that the job names may be in the load."""
         data, flags = self._data, self._flags
-        sites = list(data.site_by.values()) if isinstance(data.site_by, dict) else [data.site_by]
-        attributes = [name for name in dict.fromkeys([*data.group_by, *sites, data.holidays_by]) if name]
+        attributes = list(dict.fromkeys(filter(None, [*data.group_by, *self._site_attributes, data.holidays_by])))
+        apart = [name for item in frames.items(covariates) for name in frames.column_names(item)]
         within = []
         for item in frames.items(load):
             columns = frames.column_names(item)
             own = [[name for name in names if name in columns] for names in (data.covariates, attributes)]
             others = [] if frames.library(item) == "xarray" else [*own[0], *own[1]]
             ignored = [*frames.items(flags["load"].get("ignore_column")), *others]
-            self._ingest(item, flags["load"] | {"ignore_column": ignored}, [*ignored, *own[0]])
+            self._ingest(item, flags["load"] | {"ignore_column": ignored}, [*ignored, *own[0], *apart])
             within.append((item, *own))
         for item, covariate_names, attribute_names in within:
             if covariate_names:
@@ -72,23 +74,29 @@ class Intake:
         store, site_by = Store(self._path), self._data.site_by
         names = list(store.manifest.covariates if all_covariates else self._data.covariates)
         sites = {name: set(store.describe(name).sites) for name in names}
-        own = {name: _OWN_SITE for name in names if sites[name] and sites[name] >= set(store.meters)}
+        named = set(store.attributes.get(_OWN_SITE, ()))
+        own = {name: _OWN_SITE for name in names if sites[name] & named}
         if not own or isinstance(site_by, str):
             return {"covariates": names}
-        self.name_own_sites()
         return {"covariates": names, "site_by": own | (site_by or {})}
 
-    def name_own_sites(self) -> None:
-        """Give each meter that a site is named for that site, as an attribute."""
+    def _add_covariates(self, item: Any, flags: dict[str, Any], names: list[str]) -> None:
+        columns = frames.column_names(item)
+        sited = [name for name in self._site_attributes if name in columns]
+        if len(sited) == 1 and not (names or flags.get("site") or flags.get("site_column")):
+            flags = flags | {"site_column": sited[0]}
+        for part, own in frames.covariate_parts(item, flags, Store(self._path), names):
+            self._ingest(part, own)
+            labels = [own["site_column"]] if own.get("site_column") else getattr(part, "dims", ())
+            if any(frames.is_meter_column(str(label)) for label in labels):
+                self._name_own_sites()
+
+    def _name_own_sites(self) -> None:
         store = Store(self._path)
         sites = {site for covariate in store.manifest.covariates.values() for site in covariate.sites}
         if meters := [meter for meter in store.meters if meter in sites]:
             with updating(self._path) as writer:
                 writer.add_attributes(pd.DataFrame({_OWN_SITE: meters}, meters))
-
-    def _add_covariates(self, item: Any, flags: dict[str, Any], names: list[str]) -> None:
-        for part in frames.covariate_parts(item, flags, Store(self._path), names):
-            self._ingest(*part)
 
     def _ingest(self, item: Any, flags: dict[str, Any], expected: list[str] | None = None) -> None:
         """If columns that are not read are `expected`, a warning names any others."""
@@ -136,9 +144,10 @@ def inherit(source: Store, path: Path, *, covariates: bool, attributes: bool) ->
 
 def _explained(message: str, role: str) -> str:
     """A message of `ingest`, with how to give the first flag that it names."""
+    message = re.sub(r"--as (covariates|meters)", r"it as \1=", message)
     flag = re.search(r"--(?!as\b)([a-z-]+)", message)
     if not flag:
         return f"{role}: {message}"
     key = flag[1].replace("-", "_")
-    argument = "timezone=..." if key == "timezone" else f'read={{"{role}": {{"{key}": ...}}}}'
+    argument = "the argument timezone" if key == "timezone" else f'read={{"{role}": {{"{key}": ...}}}}'
     return f"{role}: {message} In a Forecaster, {flag[0]} is {argument}."

@@ -52,3 +52,9 @@ def warn_of_newer_load(store: Store, fitted: list[str], intake: Intake, *, has_o
             store.grid.time(intake.stop).isoformat(),
             store.grid.time(end).isoformat(),
         )
+
+
+def warn_of_new_covariates(store: Store, fitted: Store) -> None:
+    """A misspelt one would leave the forecast to the values that `fit` had."""
+    if new := [name for name in store.manifest.covariates if name not in fitted.manifest.covariates]:
+        logger.warning("The model was not fitted on the covariates %s, and does not use them.", listing(new))

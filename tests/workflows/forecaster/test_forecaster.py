@@ -62,6 +62,7 @@ def test_it_gives_the_numbers_of_the_commands(model, tmp_path, client):
     assert_frame_equal(model.predict(NEWER), dkernel.forecast(job, client=client).read(), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_client_gives_the_same(quick, client, tmp_path):
     assert_frame_equal(Forecaster(**QUICK, client=client, workspace=tmp_path).fit(PAST, WEATHER).predict(), quick)
 
@@ -82,8 +83,9 @@ def test_new_and_missing_meters_are_forecast_and_named(model, caplog):
     assert {"0003", "other"} <= set(table["meter"]) and table["forecast"].notna().all()
 
 
-def test_a_load_that_does_not_set_the_origin_is_warned_of(model, caplog):
-    model.predict(PAST[:"2024-03-20"])
+def test_data_that_does_not_bear_on_the_forecast_is_warned_of(model, caplog):
+    model.predict(PAST[:"2024-03-20"], WEATHER.rename(columns={"temperature": "temp"}))
+    assert "not fitted on the covariates 'temp'" in caplog.text
     assert "The load ends at 2024-03-21T00:00" in caplog.text
 
 
@@ -123,6 +125,18 @@ def test_a_covariate_that_differs_by_meter_is_each_meter_s_own():
     table = Forecaster(**QUICK).fit(loads[: PAST.index[-1]], covariates).predict()
     actual = loads.stack()[list(zip(table["time"], table["meter"], strict=True))]
     np.testing.assert_allclose(table["forecast"], actual, atol=0.15)
+
+
+def test_stations_that_are_numbered_like_the_meters_are_not_theirs():
+    stations = pd.concat({meter: WEATHER + int(meter) for meter in PAST}, names=["station"]).reset_index()
+    model = Forecaster(kind="profile").fit(PAST, stations)
+    assert model.covariates_ == ["temperature"] and not model.inspect().attributes
+
+
+def test_site_by_names_the_column_of_sites_too(quick):
+    sites = pd.concat({1: WEATHER, 2: WEATHER}, names=["grid"]).reset_index()
+    table = Forecaster(**QUICK, site_by="grid").fit(PAST, sites, FLEET.meters.assign(grid=[1, 2, 1])).predict()
+    assert_frame_equal(table, quick, atol=1e-3)
 
 
 def test_sites_and_issue_times_are_as_in_a_store(tmp_path, client):
