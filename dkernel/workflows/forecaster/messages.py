@@ -6,10 +6,10 @@ from pathlib import Path
 
 from dkernel.engine.readings.end import readings_end
 from dkernel.errors import listing
-from dkernel.readers.words import counted
 from dkernel.store.reader import Store
 from dkernel.store.versions import Record
 from dkernel.timegrid import Span
+from dkernel.wording import counted
 from dkernel.workflows.forecaster.intake import Intake
 
 logger = logging.getLogger(__name__)

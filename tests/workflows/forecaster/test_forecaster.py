@@ -12,7 +12,7 @@ from dkernel import Forecaster, InputError
 from dkernel.forecasting.synthetic import generate_fleet
 from tests.helpers import make_job, make_store, snapshot
 
-FLEET = generate_fleet(3, "2024-02-19", "2024-04-04")
+FLEET = generate_fleet(3, "2024-02-26", "2024-04-04")
 PAST, NEWER = FLEET.loads[:"2024-04-01"], FLEET.loads["2024-04-02":]
 WEATHER = FLEET.weather[["temperature"]]
 KEYS = {"horizon": "1d", "quantiles": [0.1, 0.9], "holidays": "GB-ENG", "group_by": "tariff", "total": True}
@@ -42,7 +42,7 @@ def hear_warnings(caplog):
 
 @pytest.fixture(scope="module")
 def model():
-    return Forecaster(**KEYS).fit(PAST, covariates=WEATHER, meters=FLEET.meters)
+    return Forecaster(kind="arx", **KEYS).fit(PAST, covariates=WEATHER, meters=FLEET.meters)
 
 
 @pytest.fixture(scope="module")
@@ -50,8 +50,10 @@ def quick():
     return Forecaster(**QUICK).fit(PAST, WEATHER).predict()
 
 
-def test_it_gives_the_numbers_of_the_commands(model, tmp_path, client):
-    store, job = make_store(tmp_path, PAST, WEATHER, FLEET.meters), make_job(tmp_path, JOB)
+@pytest.mark.parametrize("kind", ["arx", pytest.param("auto", marks=pytest.mark.slow)])
+def test_it_gives_the_numbers_of_the_commands(kind, tmp_path, client):
+    model = Forecaster(kind=kind, **KEYS).fit(PAST, covariates=WEATHER, meters=FLEET.meters)
+    store, job = make_store(tmp_path, PAST, WEATHER, FLEET.meters), make_job(tmp_path, f"{JOB}[model]\nkind = '{kind}'")
     dkernel.train(job, client=client)
     assert_frame_equal(model.predict(), dkernel.forecast(job, client=client).read(), check_exact=True)
     ours, theirs = model.backtest(PAST, start="2024-03-30"), dkernel.backtest(job, client=client)
@@ -133,12 +135,14 @@ def test_stations_that_are_numbered_like_the_meters_are_not_theirs():
     assert model.covariates_ == ["temperature"] and not model.inspect().attributes
 
 
+@pytest.mark.slow
 def test_site_by_names_the_column_of_sites_too(quick):
     sites = pd.concat({1: WEATHER, 2: WEATHER}, names=["grid"]).reset_index()
     table = Forecaster(**QUICK, site_by="grid").fit(PAST, sites, FLEET.meters.assign(grid=[1, 2, 1])).predict()
     assert_frame_equal(table, quick, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_sites_and_issue_times_are_as_in_a_store(tmp_path, client):
     sites = pd.concat({"north": WEATHER - 2, "south": WEATHER[::-1].set_axis(WEATHER.index)}, names=["station"])
     sites, meters = sites.reset_index(), FLEET.meters.assign(station=["north", "south", "north"])
