@@ -8,7 +8,7 @@ import numpy as np
 from dkernel.forecasting.kinds.auto.lagged import Series
 from dkernel.forecasting.kinds.auto.shares import blend, fit_shares
 from dkernel.forecasting.kinds.auto.structural import CS, StructuralFit
-from dkernel.forecasting.kinds.base import Fit, Rng, State
+from dkernel.forecasting.kinds.base import Fit, State
 from dkernel.forecasting.kinds.direct import Rows
 from dkernel.forecasting.plan import Plan
 
@@ -31,7 +31,7 @@ def persistence(rows: Rows, plan: Plan) -> float:
     return max(float(y[lag:] @ y[:-lag] / (y @ y + 1e-30)), 0) ** min(slots / 24, 1)
 
 
-def with_best_structure(lagged: Fit, series: Series, rng: Rng, *, is_alone: bool) -> Fit:
+def with_best_structure(lagged: Fit, series: Series, *, is_alone: bool) -> Fit:
     """`lagged`, blended with a structural model if one lowers its held-out error."""
     is_aggregate = series.plan.clock.grid.slots >= 24 and persistence(series.rows, series.plan) >= _AGGREGATE
     is_promising = is_aggregate or is_alone or sum(lagged.tuned["covariates"].values()) >= _WEATHER_DRIVEN
@@ -39,7 +39,7 @@ def with_best_structure(lagged: Fit, series: Series, rng: Rng, *, is_alone: bool
         return lagged
     best, least = lagged, 1.0 if is_aggregate else _WORTH_KEEPING
     for size in [_FULL] if is_aggregate else [_SMALL, _FULL]:
-        fit, ratio = _attempt(lagged, series, size, rng)
+        fit, ratio = _attempt(lagged, series, size)
         if ratio < least:
             best, least = fit, ratio
         if ratio > _WORTH_FULL:
@@ -47,22 +47,22 @@ def with_best_structure(lagged: Fit, series: Series, rng: Rng, *, is_alone: bool
     return best
 
 
-def with_tuned_structure(lagged: Fit, series: Series, rng: Rng) -> Fit:
+def with_tuned_structure(lagged: Fit, series: Series) -> Fit:
     """`lagged`, blended with a structural model as its `Fit.tuned` says."""
     tuned = lagged.tuned["structural"]
-    return _joined(lagged, _fit(series, tuned["size"], rng, [tuned["C"]]), tuned)
+    return _joined(lagged, _fit(series, tuned["size"], [tuned["C"]]), tuned)
 
 
-def _fit(series: Series, size: float, rng: Rng, Cs: Sequence[float]) -> StructuralFit:
+def _fit(series: Series, size: float, Cs: Sequence[float]) -> StructuralFit:
     moments, weights = series.scaling.covariates, series.weights
     units = {name: (mean, std / weights[name] ** 0.5) for name, (mean, std) in moments.items() if weights[name]}
-    return StructuralFit.of(series.load, series.plan, series.rows.index, units, size, rng, Cs)
+    return StructuralFit.of(series.load, series.plan, series.rows.index, units, size, Cs)
 
 
-def _attempt(lagged: Fit, series: Series, size: float, rng: Rng) -> tuple[Fit, float]:
+def _attempt(lagged: Fit, series: Series, size: float) -> tuple[Fit, float]:
     """The blend, and its held-out MAE over that of `lagged`."""
     assert lagged.held_out is not None
-    structural, actual = _fit(series, size, rng, CS), series.load[series.plan.target]
+    structural, actual = _fit(series, size, CS), series.load[series.plan.target]
     shares = fit_shares(lagged.held_out, structural.held_out, actual, series.plan)
     held_out = blend(lagged.held_out, structural.held_out, shares, series.plan)
     ratio = np.nansum(abs(held_out - actual)) / (np.nansum(abs(lagged.held_out - actual)) + 1e-300)

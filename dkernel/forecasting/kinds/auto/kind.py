@@ -94,9 +94,9 @@ class Auto(Kind):
         fit = fit_lagged(series, rng, shared, tuned, hold_out=may_blend or bool(plan.quantiles))
         fit = replace(fit, tuned=fit.tuned | {"covariates": gains})
         if tuned and "structural" in tuned:
-            return blending.with_tuned_structure(fit, series, rng)
+            return blending.with_tuned_structure(fit, series)
         if may_blend and not tuned:
-            return blending.with_best_structure(fit, series, rng, is_alone=not shared)
+            return blending.with_best_structure(fit, series, is_alone=not shared)
         return replace(fit, state=fit.state | {"follows_shifts": self.follow_shifts and is_noisy})
 
     def refit(self, previous: Fit, load: np.ndarray, plan: Plan, rng: Rng, shared: State | None = None) -> Fit:

@@ -16,7 +16,7 @@ FEW_LANDMARKS, SOME_LANDMARKS = 64, 192
 
 _WORTH_SOME = 0.04  # the fall in validation MSE that the smallest model must reach for the next to be tried
 _WIDER, _NARROWER = (1.4, 2.0, 2.8, 4.0, 5.6), (0.7, 0.5)
-_C_STEP, _C_LIMITS = 4.0, (1e-4, 1e4)
+_C_STEP, _C_LIMITS = 4.0, (CS[0], 1e4)  # At the lower limit a model has all but vanished.
 _WORTH_A_STEP = 0.002  # the fall in validation MSE at the edge of a grid for which the search goes beyond it
 _WORTH_A_WIDTH = 0.01  # Few landmarks favour a wide kernel, so a change must be clear to carry over to many.
 _EDGES = np.array([0, 0.4, 0.6, 0.8, 1])  # The last three fifths of the rows are held out in turn.

@@ -15,7 +15,7 @@ from dkernel.forecasting.features.series import moments
 from dkernel.forecasting.features.structural import covariate_levels, term_inputs
 from dkernel.forecasting.kinds.auto.correction import fit_correction, predict_correction
 from dkernel.forecasting.kinds.auto.shifts import follow_shifts
-from dkernel.forecasting.kinds.base import Reference, Rng, State
+from dkernel.forecasting.kinds.base import Reference, State
 from dkernel.forecasting.kinds.direct import pack, unpack
 from dkernel.forecasting.plan import Plan, layout_only
 from dkernel.kernels import RationalQuadratic
@@ -67,7 +67,6 @@ class StructuralFit:
         index: np.ndarray,
         covariates: Mapping[str, tuple[float, float]],
         size: float,
-        rng: Rng,
         Cs: Sequence[float],
     ) -> Self:
         """Fit on the rows `index` of a training plan. `size` scales the landmarks and the rows; 1 is full."""
@@ -84,9 +83,7 @@ class StructuralFit:
         names = _term_names(n_days >= _DAYS_FOR_SEASONS, bool(covariates), plan, thinned)
         inputs = [term_inputs(plan, name, covariates, _stop(plan)) for name in names]
         terms = [
-            _term(name, given, thinned, size, rng)
-            if name.startswith("weather")
-            else plan.derived(_shared_term, name, size)
+            _term(name, given, thinned, size) if name.startswith("weather") else plan.derived(_shared_term, name, size)
             for name, given in zip(names, inputs, strict=True)
         ]
         # Runs of weeks are held out together, since the weeks next to one would give its level away.
@@ -162,18 +159,18 @@ def _term_names(has_seasons: bool, has_covariates: bool, plan: Plan, positions: 
     return [name for name, is_wanted in wanted.items() if is_wanted]
 
 
-def _term(name: str, inputs: TermInputs, positions: np.ndarray, size: float, rng: Rng) -> Term:
+def _term(name: str, inputs: TermInputs, positions: np.ndarray, size: float) -> Term:
+    """Its landmarks do not depend on the job's seed, so neither does the model."""
     amplitude, most = _TERMS[name]
     count, active = max(round(most * size), _FEWEST_LANDMARKS), positions[inputs.gate[positions] > 0]
-    return Term.build(_KERNEL, inputs.X[rng.permutation(active)[: _CANDIDATES * count]], count, amplitude)
+    candidates = np.random.default_rng(0).permutation(active)[: _CANDIDATES * count]
+    return Term.build(_KERNEL, inputs.X[candidates], count, amplitude)
 
 
 @layout_only
 def _shared_term(plan: Plan, name: str, size: float) -> Term:
     """A term of the calendar alone, which is the same for every series."""
-    return _term(
-        name, term_inputs(plan, name, {}, _stop(plan)), np.arange(len(plan.clock)), size, np.random.default_rng(0)
-    )
+    return _term(name, term_inputs(plan, name, {}, _stop(plan)), np.arange(len(plan.clock)), size)
 
 
 def _cross_validate(grams: list[np.ndarray], Cs: Sequence[float]) -> tuple[float, list[np.ndarray]]:
