@@ -115,9 +115,9 @@ def nodes() -> dict[str, str]:
 
 
 def down(hosts: str) -> set[str]:
-    """Those nodes of a host list that are down or do not answer."""
+    """Those nodes of a host list that are down or drained, or do not answer."""
     lines = _call("sinfo", "-h", "--all", "--Node", f"--nodes={hosts}", "--format=%N %T").splitlines()
-    return {node for node, state in map(str.split, lines) if re.search(r"down|fail|\*", state)}
+    return {node for node, state in map(str.split, lines) if re.search(r"down|drained|fail|\*", state)}
 
 
 def requeue(job: str) -> None:

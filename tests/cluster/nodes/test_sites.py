@@ -74,11 +74,15 @@ def test_an_allocation_shares_out_its_memory_and_is_replaced_without_the_node_th
 
         runner.supplier.tend(3)
         [first] = slurm("squeue", "-h", "--format=%i")
-        until(lambda: len(workers_of(first)) == 3)
+        until(lambda: len(workers_of(first)) == 3 and runner.supplier._hosts)  # The pool has seen it running.
         assert workers_of(first) == [700 * 2**20] * 3
-        slurm("scontrol", "update", "NodeName=n3", "State=DOWN", "Reason=test")
+        slurm("scontrol", "update", "NodeName=n3", "State=DRAIN", "Reason=test")
         slurm("scancel", first)
-        until(lambda: len(workers_of(int(first) + 1)) == 2)
+        until(lambda: slurm("sinfo", "-h", "--nodes=n3", "--format=%T") == ["drained"])
+        until(lambda: not workers_of(first) and slurm("squeue", "-h", "--states=RUNNING", "--format=%i"))
+        [second] = slurm("squeue", "-h", "--states=RUNNING", "--format=%i")
+        until(lambda: len(workers_of(second)) == 2)
+        assert field(second, "%N") == "n[1-2]"
 
 
 def test_a_run_with_fewer_workers_than_it_asked_for_says_so_and_keeps_their_logs(tmp_path, caplog):
