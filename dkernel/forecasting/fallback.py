@@ -3,7 +3,7 @@
 import numpy as np
 
 from dkernel.forecasting.features.lookback import row_lookback
-from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.plan import Plan, layout_only
 from dkernel.timegrid import Grid
 
 RECENT_DAYS = 7
@@ -58,6 +58,7 @@ class Recent:
         self.exports = self.low < 0
 
 
+@layout_only
 def _windows(plan: Plan) -> tuple[slice, np.ndarray, np.ndarray]:
     """The span of all windows, each one's start and stop within it, and each row's window."""
     cutoffs, rows = np.unique(plan.cutoff, return_inverse=True)

@@ -7,9 +7,12 @@ from numpy.testing import assert_allclose
 
 import dkernel
 from dkernel import InputError, backtest, forecast, ingest, load_job, nightly, train
+from dkernel.cluster.runner import Runner
 from dkernel.engine.covariates.source import Covariates
+from dkernel.engine.fit.driver import fit_fleet
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.window import training_window
+from dkernel.engine.forecast.driver import forecast_fleet
+from dkernel.engine.window import forecast_window, training_window
 from dkernel.forecasting.weather.blends import learn_weights
 from dkernel.job.data import Data
 from dkernel.store.covariates import cache
@@ -224,3 +227,14 @@ def test_own_days_off_bridge_days_and_regions_by_attribute_reach_the_calendar(tm
     days = {meter: {str(day)[5:] for day in clock.dates[clock.holiday()]} for meter, clock in clocks.items()}
     common = {"01-01", "02-12", "02-13", "03-07", "03-08", "03-29"}
     assert days == {"a": common | {"01-02"}, "b": common | {"01-06", "04-01"}, "c": common | {"04-01"}}
+
+
+def test_sharing_work_between_sites_changes_no_forecast(folder, tmp_path, monkeypatch):
+    job = make_job(folder, '[forecast]\nquantiles = [0.1]\n[data]\ncovariates = ["temperature"]\nsite_by = "station"')
+    fleet, found = Fleet(load_job(job)), []
+    for number in range(2):
+        version = fit_fleet(fleet, training_window(fleet, fleet.end), work := tmp_path / str(number), Runner())
+        blocks = forecast_fleet(fleet, version, forecast_window(fleet, [fleet.end]), work, Runner()).blocks
+        found.append([list(block.columns.values()) for block in blocks])
+        monkeypatch.setattr("dkernel.forecasting.plan._LAYOUT_ONLY", set())
+    assert np.array_equal(*found)

@@ -121,12 +121,11 @@ class ForecastStage(GuardedStage):
         values, earlier = load[0][view.positions], [(at, then[view.positions]) for at, then in load[1]]
         result = _by_cutoff(partial(self._predict, shared, view.is_mixture, model), view.plans, values, earlier)
         forecast, quantiles = result.forecast, result.quantiles
-        if view.perturbed and (result.source == BY_MODEL).any():
-            known = _known_at(view.plans[0], values, earlier)
-            predict = partial(model_forecast, self.kind, model, known, shared=shared)
-            base = predict(view.plans[0]) if view.is_mixture or model.transform else forecast
-            others = np.maximum([predict(plan) for plan in view.perturbed], result.floor)
-            changes = np.nan_to_num(others - base, posinf=0, neginf=0) * (result.source == BY_MODEL)
+        if view.errors and (result.source == BY_MODEL).any():
+            plans = view.briefly_perturbed if self.kind.is_direct else view.perturbed
+            known = _known_at(view.plans[0], values, earlier)[-len(plans[0].clock) :]
+            base, *others = (model_forecast(self.kind, model, known, plan, shared) for plan in plans)
+            changes = np.nan_to_num(np.array(others) - base, posinf=0, neginf=0) * (result.source == BY_MODEL)
             quantiles = widened(quantiles, forecast, self.levels, changes, self.window.grid.step)
         if view.is_imputed:
             quantiles = forecast + _IMPUTED_WIDENING * (quantiles - forecast)

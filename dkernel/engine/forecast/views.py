@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from dkernel.forecasting.scenarios import scenario_plans
 from dkernel.forecasting.weather.blends import Blend
 from dkernel.forecasting.weather.issues import error_paths
 
-_OFFSET_DAYS = 30
+_OFFSET_DAYS, _SENSITIVE_DAYS = 30, 15
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class CovariateView:
         One, or one for each scenario of a mixture.
     is_imputed : bool
         Whether scenarios stand in for missing or rejected values.
-    perturbed : list of Plan
-        The first plan with each of some earlier days' errors added to its issued forecasts.
+    errors : list of dict
+        Some earlier days' errors of the issued forecasts, by column, over the rows.
     """
 
     rows: np.ndarray
@@ -44,7 +44,26 @@ class CovariateView:
     plans: list[Plan]
     is_mixture: bool = False
     is_imputed: bool = False
-    perturbed: list[Plan] = field(default_factory=list)
+    errors: list[dict[str, np.ndarray]] = field(default_factory=list)
+
+    @cached_property
+    def perturbed(self) -> list[Plan]:
+        """The first plan as it is, and then with each day's `errors` added to its covariates."""
+        return self._perturbed(self.plans[0])
+
+    @cached_property
+    def briefly_perturbed(self) -> list[Plan]:
+        """The same without the distant past, on which a direct model's response to the errors hardly depends."""
+        plan = self.plans[0]
+        start = max(plan.cutoff[0] - _SENSITIVE_DAYS * plan.clock.grid.slots, 0)
+        return self._perturbed(plan.between(start, len(plan.clock)))
+
+    def _perturbed(self, plan: Plan) -> list[Plan]:
+        plans = [plan]
+        for day in self.errors:
+            changed = {name: plan.covariates[name] + np.pad(path, (plan.origin[0], 0)) for name, path in day.items()}
+            plans.append(plan.with_covariates({**plan.covariates, **changed}))
+        return plans
 
 
 def covariate_views(window: Window, location: Location, notes: CovariateNotes) -> Iterator[CovariateView]:
@@ -131,7 +150,7 @@ class _Origin:
         if paths:
             plans = scenario_plans(plan, at, dict(zip(paths, cycled(list(paths.values())), strict=True)))
         positions = slice(start := plan.clock.first - window.first, start + len(plan.clock))
-        return CovariateView(rows, positions, plans, bool(paths), bool(filled), self._perturbed(plans[0], at))
+        return CovariateView(rows, positions, plans, bool(paths), bool(filled), self._error_paths())
 
     def _local_offset(self, name: str) -> float:
         """A file of scenarios is for the whole fleet, so each location adds how it has lately differed from that."""
@@ -175,16 +194,11 @@ class _Origin:
             raise InputError(gap.message(raw.store))
         return filled
 
-    def _perturbed(self, plan: Plan, at: int) -> list[Plan]:
+    def _error_paths(self) -> list[dict[str, np.ndarray]]:
         if not (self.errors and self.window.forecast.quantiles):
             return []
         paths = error_paths(np.array(list(self.errors.values())), self.window.grid.step)
-        shifts = (dict(zip(self.errors, np.pad(path, [(0, 0), (at, 0)]), strict=True)) for path in paths.swapaxes(0, 1))
-        return [
-            plan.with_covariates({name: values + shift.get(name, 0) for name, values in plan.covariates.items()})
-            for shift in shifts
-            if paths.any()
-        ]
+        return [dict(zip(self.errors, day, strict=True)) for day in paths.swapaxes(0, 1)] if paths.any() else []
 
 
 @lru_cache(maxsize=2)

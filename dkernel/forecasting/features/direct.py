@@ -8,7 +8,7 @@ import numpy as np
 from dkernel.forecasting.features.calendar import daily_harmonics, day_columns
 from dkernel.forecasting.features.lookback import AVERAGES, Lookback
 from dkernel.forecasting.features.series import smoothed
-from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.plan import Plan, layout_only
 from dkernel.timegrid import HOUR
 
 Columns = dict[str, np.ndarray]
@@ -38,8 +38,41 @@ class FeatureBuilder:
     """Builds `Features` for a plan. What does not depend on the meter is worked out once."""
 
     def __init__(self, plan: Plan) -> None:
+        self.plan, self._layout = plan, plan.derived(_Layout)
+        self._covariates: dict[tuple[str, float, float], Columns] = {}
+        self._last: tuple[object, Features | None] = None, None
+
+    def __call__(self, load: np.ndarray, zero: float, covariate_scales: Mapping[str, tuple[float, float]]) -> Features:
+        """The inputs for a standardised load, on whose scale no load is `zero`.
+
+        `covariate_scales` has the mean and the standard deviation of each covariate.
+        """
+        load = load.astype(np.float32)
+        asked, (last_asked, last) = (zero, dict(covariate_scales), load.tobytes()), self._last
+        if last and asked == last_asked:  # A night's gate forecasts the same readings with two models.
+            return last
+        columns, baseline, spread = self._layout.load_columns(load, zero)
+        columns |= self._layout.calendar
+        for name, (mean, std) in covariate_scales.items():
+            if (name, mean, std) not in self._covariates:
+                self._covariates[name, mean, std] = self._layout.covariate_columns(
+                    (self.plan.covariates[name] - mean) / std
+                )
+            columns |= {f"{name}:{key}": value for key, value in self._covariates[name, mean, std].items()}
+        X = np.stack(list(columns.values()), dtype=np.float32).T
+        X.flags.writeable = False
+        features = Features(list(columns), X, baseline, spread)
+        self._last = asked, features
+        return features
+
+
+@layout_only
+class _Layout:
+    """Where each row's inputs come from, which is the same at every site."""
+
+    def __init__(self, plan: Plan) -> None:
         clock, grid = plan.clock, plan.clock.grid
-        self.plan = plan
+        self._clock, self._target = clock, plan.target
         self._per_hour = HOUR / grid.step
         self._hours = ((plan.target - plan.cutoff) / self._per_hour).astype(np.float32)
         self._decay = {hours: np.exp(-self._hours / hours) for hours in (1, 1.5, 5, 8)}
@@ -55,32 +88,9 @@ class FeatureBuilder:
             + [(plan.cutoff, day, (slot + k * near) % grid.slots) for k in (0, -1, 1, -2, 2, -3, 3)],
         )
         self._recent_cells, self._cells, *self._neighbours = self._lookback.cells
-        self._calendar = self._calendar_columns()
-        self._covariates: dict[tuple[str, float, float], Columns] = {}
-        self._last: tuple[object, Features | None] = None, None
+        self.calendar = self._calendar_columns()
 
-    def __call__(self, load: np.ndarray, zero: float, covariate_scales: Mapping[str, tuple[float, float]]) -> Features:
-        """The inputs for a standardised load, on whose scale no load is `zero`.
-
-        `covariate_scales` has the mean and the standard deviation of each covariate.
-        """
-        load = load.astype(np.float32)
-        asked, (last_asked, last) = (zero, dict(covariate_scales), load.tobytes()), self._last
-        if last and asked == last_asked:  # A night's gate forecasts the same readings with two models.
-            return last
-        columns, baseline, spread = self._load_columns(load, zero)
-        columns |= self._calendar
-        for name, (mean, std) in covariate_scales.items():
-            if (name, mean, std) not in self._covariates:
-                self._covariates[name, mean, std] = self._covariate_columns((self.plan.covariates[name] - mean) / std)
-            columns |= {f"{name}:{key}": value for key, value in self._covariates[name, mean, std].items()}
-        X = np.stack(list(columns.values()), dtype=np.float32).T
-        X.flags.writeable = False
-        features = Features(list(columns), X, baseline, spread)
-        self._last = asked, features
-        return features
-
-    def _load_columns(self, load: np.ndarray, zero: float) -> tuple[Columns, np.ndarray, np.ndarray]:
+    def load_columns(self, load: np.ndarray, zero: float) -> tuple[Columns, np.ndarray, np.ndarray]:
         """The columns, then `Features.baseline` and `Features.spread`.
 
         Each is a difference of loads, or counts from `zero`. None shows the distance from the mean
@@ -107,7 +117,7 @@ class FeatureBuilder:
 
         recent, expected, decay = load[self._recent], baseline[self._recent_cells], self._decay
         residual = np.nan_to_num(recent - expected)
-        total, day = _running_total(residual), self.plan.clock.grid.slots
+        total, day = _running_total(residual), self._clock.grid.slots
         latest, size = self._at_cutoff(residual), _running_total(abs(expected - zero))
 
         def in_proportion(steps: int) -> np.ndarray:
@@ -137,23 +147,23 @@ class FeatureBuilder:
         }
         return columns, base, columns["spread"] + day_spread / 2
 
-    def _covariate_columns(self, values: np.ndarray) -> Columns:
+    def covariate_columns(self, values: np.ndarray) -> Columns:
         """Each is linear in the covariate. Those that the target's own value is missing from are NaN."""
         hours, day = (smoothed(values, half_life * self._per_hour) for half_life in (4, 24))
         series = {"now": values, "hours": hours, "day": day}
         tables = {name: self._lookback.averages(values) for name, values in series.items()}
-        columns = {name: values[self.plan.target] for name, values in series.items()}
+        columns = {name: values[self._target] for name, values in series.items()}
         columns |= {f"{name}_anomaly": columns[name] - tables[name]["baseline"][self._cells] for name in series}
         columns["change"] = columns["hours"] - tables["hours"]["last"][self._cells]
         # How much of the load's recent residual the covariate explains.
         anomaly = np.nan_to_num(series["hours"][self._recent] - tables["hours"]["baseline"][self._recent_cells])
         total = _running_total(anomaly)
-        columns["past_day"] = self._mean(total, self.plan.clock.grid.slots)
+        columns["past_day"] = self._mean(total, self._clock.grid.slots)
         columns["past_3h"] = self._mean(total, round(3 * self._per_hour)) * self._decay[5]
         return {name: column.astype(np.float32) for name, column in columns.items()}
 
     def _calendar_columns(self) -> Columns:
-        clock, target = self.plan.clock, self.plan.target
+        clock, target = self._clock, self._target
         names = ("day_off", "after_day_off", "before_day_off", "holiday", "near_holiday", "week_sin", "week_cos")
         columns = day_columns(clock, clock.day[target], *names) | daily_harmonics(clock, target)
         columns["days_ahead"] = np.log(np.maximum(self._hours / 24, 1)) / 2

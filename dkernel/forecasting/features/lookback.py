@@ -4,7 +4,7 @@ import numpy as np
 
 from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.features.calendar import day_columns
-from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.plan import Plan, layout_only
 
 MEMORY_DAYS = 56
 """No average reaches further back, so a forecast needs only the end of the history."""
@@ -93,6 +93,7 @@ class Lookback:
         return np.concatenate([np.full((lead, days.shape[1]), np.nan, np.float32), days])
 
 
+@layout_only
 def row_lookback(plan: Plan) -> Lookback:
     """The lookback whose queries are the rows of `plan`."""
     return Lookback(plan.clock, [(plan.cutoff, plan.clock.day[plan.target], plan.clock.slot[plan.target])])

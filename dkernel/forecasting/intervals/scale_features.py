@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dkernel.forecasting.features.calendar import daily_harmonics, day_columns
 from dkernel.forecasting.features.lookback import MEMORY_DAYS, Lookback
-from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.plan import Plan, layout_only
 from dkernel.timegrid import HOUR
 
 SCALE_FEATURE_DAYS = 2 * MEMORY_DAYS + 2
@@ -104,6 +104,7 @@ def recent_quantiles(load: np.ndarray, plan: Plan) -> np.ndarray:
     return pooled[np.arange(len(pooled)), ranks][:, rows.day_cells]
 
 
+@layout_only
 class _Rows:
     """Shared by all meters. Tables end at the midnight before a cutoff, so slots may mix."""
 

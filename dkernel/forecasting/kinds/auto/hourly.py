@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from dkernel.forecasting.kinds.direct import Rows
-from dkernel.forecasting.plan import Plan
+from dkernel.forecasting.plan import Plan, layout_only
 
 _HOURS = 24
 _PENALTY, _INTERCEPT_PENALTY = 30.0, 3.0
@@ -43,5 +43,6 @@ def row_coefficients(coefficients: np.ndarray, plan: Plan) -> np.ndarray:
     return coefficients[plan.derived(_hours)]
 
 
+@layout_only
 def _hours(plan: Plan) -> np.ndarray:
     return (plan.clock.slot[plan.target] * _HOURS // plan.clock.grid.slots).astype(np.int8)

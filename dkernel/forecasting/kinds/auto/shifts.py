@@ -41,6 +41,7 @@ def follow_shifts(forecast: np.ndarray, load: np.ndarray, plan: Plan) -> np.ndar
 
 
 @layout_only
+@layout_only
 def _cells(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     """The first days on which a row's slot is unknown at its cutoff, and each row's cell in a table of them by slot."""
     clock = plan.clock
