@@ -8,6 +8,9 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 import dkernel
 from dkernel.cluster.local import Local
 from dkernel.forecasting.kinds import KINDS
@@ -17,6 +20,20 @@ from dkernel.store import manifest, versions
 from tests.helpers import make_job, make_store
 
 COMMON = '[forecast]\nquantiles = [0.1, 0.9]\n[data]\ncovariates = ["temperature"]\n'
+
+
+def sited(folder):
+    """A job on a smooth series, whose store has a history, two sites and an issued forecast."""
+    index = pd.date_range(end="2024-10-28T23:00", periods=45 * 24, freq="h", tz="Europe/London", name="time")
+    rng = np.random.default_rng(0)
+    air = pd.Series(10 + rng.normal(0, 9, len(index) + 24), index.append(index[-24:] + pd.Timedelta(days=1)))
+    air = air.ewm(span=48).mean().round(1).rename("temperature")
+    load = 60 - 2 * air[index] + 5 * np.sin(np.arange(len(index)) * np.pi / 12) + rng.normal(0, 0.3, len(index))
+    store = make_store(folder, load.round(2).to_frame("city"))
+    for site, offset in {"north": -1, "south": 1}.items():
+        dkernel.ingest((air[index] + offset).reset_index(), store, site=site)
+        dkernel.ingest((air[-24:] + offset).reset_index(), store, site=site, issued="2024-10-28T12:00")
+    return make_job(folder, COMMON)
 
 
 def main():
@@ -30,6 +47,7 @@ def main():
         make_store(Path("one"), loads[["0002"]], fleet.weather)
         jobs = [make_job(Path("fleet"), f"{COMMON}total = true")]
         jobs += [make_job(Path("one"), f'{COMMON}[model]\nkind = "{kind}"', name=kind) for kind in KINDS]
+        jobs.append(sited(Path("sites")))
         for path in jobs:
             # Relative paths, so that the record holds no path of the machine that made it.
             paths = {"store": path.parent / "fleet.zarr", "output": path.parent / f"run-{path.stem}"}
