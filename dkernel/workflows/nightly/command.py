@@ -4,25 +4,23 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 from distributed import Client
 
 from dkernel.cluster.runner import Progress, Runner
-from dkernel.engine.alerts import Alert, in_order, reading_alerts
+from dkernel.engine.alerts import Alert, in_order
 from dkernel.engine.connect import ClusterFile, choose_cluster, running
-from dkernel.engine.data_quality import Survey, survey_fleet
+from dkernel.engine.data_quality import Survey
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.forecast.records import due_origin, forecast_path, is_closed
-from dkernel.engine.model_io import fleet_for
+from dkernel.engine.forecast.records import due_origin, forecast_path
 from dkernel.engine.runs import read_runs, recorded
 from dkernel.engine.summaries import NightlyFiles, stamped
 from dkernel.engine.tables import check_table
-from dkernel.engine.window import forecast_window
 from dkernel.errors import InputError, RunError, describe
 from dkernel.job.schema import Job, JobLike, load_job
 from dkernel.store.arrays import digest
@@ -30,9 +28,9 @@ from dkernel.store.atomic import clear_drafts, write_json
 from dkernel.store.integrity import check_version
 from dkernel.store.lock import locked
 from dkernel.store.versions import Version, Versions
-from dkernel.workflows.forecast import write_forecast
 from dkernel.workflows.nightly.alerts import file_alerts, is_same_night, no_readings_alert, origin_alerts
 from dkernel.workflows.nightly.inbox import read_journal, take_in, waiting
+from dkernel.workflows.nightly.issuing import issue_forecast
 from dkernel.workflows.nightly.models import update_models
 from dkernel.workflows.nightly.monitoring import notify
 from dkernel.workflows.nightly.pruning import prune_files
@@ -40,8 +38,6 @@ from dkernel.workflows.nightly.scoring import score_forecasts
 from dkernel.workflows.report.sources import Sources
 
 logger = logging.getLogger(__name__)
-
-_PROBLEMS = ("no_forecast", "covariate_missing", "version_refused")
 
 
 @dataclass(frozen=True)
@@ -132,7 +128,7 @@ def _night(
     with connect() as runner:
         update = update_models(fleet, tick, runner)
         version = Versions(job.output).current() if update.refusal else update.version
-        forecast = _forecast(fleet, version, tick, since, runner, update.refusal)
+        forecast = issue_forecast(fleet, version, tick, since, runner, update.refusal)
         scores, unscored = score_forecasts(fleet, forecast.survey, files.scores, runner)
     alerts = [*file_alerts(taken, arriving), *origin_alerts(fleet, tick, taken, earlier, known_end)]
     summary = {
@@ -215,51 +211,6 @@ def _already_done(job: Job, origin: str | None, files: NightlyFiles) -> dict[str
     except (InputError, FileNotFoundError):  # The night mends it, or meets it again and records it.
         return None
     return summary
-
-
-class _Forecast(NamedTuple):
-    summary: dict[str, Any] | None
-    problem: str | None
-    alerts: list[Alert]
-    survey: Survey
-
-
-def _forecast(
-    fleet: Fleet, version: Version, origin: int, since: int, runner: Runner, refusal: str | None
-) -> _Forecast:
-    """The night's forecast. If there can be none, the rest of the night still goes on."""
-    summary, failures = None, version.record.failures
-    try:
-        is_due = origin == due_origin(fleet)
-        own = fleet_for(fleet.job, version) if refusal else fleet
-        window, is_look_back = forecast_window(own, [origin], is_live=is_due), is_closed(fleet, origin, is_due=is_due)
-        result, survey = write_forecast(own, version, window, runner, since, is_look_back=is_look_back)
-    except InputError as error:
-        survey = survey_fleet(fleet, runner)
-        alerts = [
-            Alert("no_forecast", "critical", f"There is no forecast. {error}", 0),
-            *reading_alerts(fleet, survey, since),
-        ]
-    else:
-        summary = {
-            "path": str(result.path),
-            "rows": result.rows,
-            "sources": result.sources,
-            "failures": result.failures,
-            "issued": result.issued,
-        }
-        alerts, failures = [Alert(**alert) for alert in result.alerts], failures | result.failures
-        if not result.issued:
-            message = (
-                f"The forecast from {result.origin.isoformat()} is a look back: it is too late to issue it, or the "
-                f"model has seen later readings. It went to {result.path}, and will not be scored."
-            )
-            alerts.append(Alert("look_back", "warning", message, 0))
-    alerts += [Alert("version_refused", "critical", refusal, 0)] if refusal else []
-    problems = [alert.message for alert in alerts if alert.code in _PROBLEMS]
-    if excess := fleet.excess_failures(version, failures):
-        alerts = [replace(alert, severity="critical") if alert.code == "model_failed" else alert for alert in alerts]
-    return _Forecast(summary, " ".join(filter(None, [*problems, excess])) or None, alerts, survey)
 
 
 def _report(fleet: Fleet, survey: Survey | None) -> dict[str, str] | None:
