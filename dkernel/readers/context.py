@@ -17,6 +17,8 @@ class Learnt:
     decimal : str or None
     totals, summed, registers : list of str
         The headings of the columns that are sums of others, that make one meter, and that are running totals.
+    gain : float
+        What those running totals typically gained in a step.
     last : dict
         For each meter that has registers, the time of their last readings and then the readings.
     said : list of str
@@ -28,6 +30,7 @@ class Learnt:
     totals: list[str] = field(default_factory=list)
     summed: list[str] = field(default_factory=list)
     registers: list[str] = field(default_factory=list)
+    gain: float = 0.0
     last: dict[str, list[float | None]] = field(default_factory=dict)
     said: list[str] = field(default_factory=list)
 

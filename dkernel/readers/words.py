@@ -127,6 +127,20 @@ def is_export(name: str) -> bool:
     return mentions(name, EXPORT) or re.search(r"\b2\.(?:8|9|29)\.\d\b", name) is not None
 
 
+def is_plain_export(name: str) -> bool:
+    """Whether a heading speaks of exports and of nothing else, unlike a site called Export House."""
+    known = EXPORT + VALUE + _FILLER + TIME_OF_USE + ("grid", "to", "solar")
+    bare = re.sub(r"[(\[].*?[)\]]", "", name)
+    return is_export(name) and all(
+        len(word) <= 2 or word in known or is_export(word) or units.unit_in(word) for word in tokens(bare)
+    )
+
+
+def is_tariff(name: str) -> bool:
+    """Whether a heading names a time of use: in words, as T1, or by its OBIS code."""
+    return mentions(name, TIME_OF_USE) or re.search(r"(?<![^\W_])T[1-4](?!\d)|\b1\.8\.[1-4]\b", name) is not None
+
+
 def is_value(name: str) -> bool:
     """Whether a heading speaks of load."""
     if re.search(r"\b1\.(?:8|9|29)\.\d\b", name):  # OBIS

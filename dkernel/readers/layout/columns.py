@@ -155,7 +155,7 @@ def find_layout(table: Table, options: ReadOptions, context: Context | None = No
     if options.is_load and not (options.value_column or timing.slots):
         known = [] if meter is not None else [column for column in values if table.names[column] in context.meters]
         if len(known) < len(values):
-            loads, is_one_meter = load_columns(table, values, meter is not None, bool(known))
+            loads, is_one_meter = load_columns(table, values, meter is not None, known)
             values, needs_one = sorted({*known, *loads}), is_one_meter or meter is not None or not any(table.names)
     _check_values(table, values[:1] if timing.slots else values, options)
     mark = options.decimal or decimal_mark(table, values, numeric, context.learnt)

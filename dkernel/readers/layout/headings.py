@@ -17,10 +17,10 @@ _PLAIN_VALUES = ("load", "value", "kwh", "y", "consumption")
 _COLDEST, _HOTTEST = -60, 330
 
 
-def load_columns(table: Table, columns: list[int], has_ids: bool, has_meters: bool) -> tuple[list[int], bool]:
+def load_columns(table: Table, columns: list[int], has_ids: bool, known: list[int]) -> tuple[list[int], bool]:
     """Leave out costs, flags and the like. In a wide table they must be plainly so: a site may be Price Hall.
 
-    Also says whether the table mixes one meter's loads with its other quantities; not if it `has_meters` of the store.
+    Also says whether the table mixes one meter's loads with its other quantities; not if some are `known` meters.
     """
     names = [f"{name} ({unit})" if unit else name for name, unit in zip(table.names, table.units, strict=True)]
     aside = words.ASIDE + words.EXPORT + words.OTHER_COMMODITY
@@ -36,9 +36,10 @@ def load_columns(table: Table, columns: list[int], has_ids: bool, has_meters: bo
             f"{table.titles(columns)} is not a load of electricity. If it is weather or a price, give --as covariates; "
             f"to store it as a load, give --value-column {columns[0] + 1}."
         )
+    doubtful = [c for c in sorted(foreign) if not (units.is_foreign(names[c]) or words.only(names[c], aside))]
     columns = [column for column in columns if column not in foreign]
     loads = [column for column in columns if words.is_value(names[column]) and not is_aside(names[column])]
-    is_single = not has_meters and _is_about_one_meter([names[column] for column in columns], [names[c] for c in loads])
+    is_single = not known and _is_about_one_meter([names[column] for column in columns], [names[c] for c in loads])
     is_fleet = not has_ids and not (loads and len(columns) <= NARROW) and not is_single
     is_id_like = {c for c in columns if not has_ids and len(names[c]) <= 2}  # CO and MO are also states.
     kept = [c for c in columns if c in is_id_like or not words.only(names[c], aside + calendar)]
@@ -52,6 +53,14 @@ def load_columns(table: Table, columns: list[int], has_ids: bool, has_meters: bo
         table.notes.append(
             f"{WARNING}left out {table.titles(unknown)}, since it seems to be about one meter and they are not headed "
             "as its load. If they are meters, give --value-column '*'"
+        )
+    if not is_single and {*kept} - {*loads}:  # The others are headed as sites are.
+        exports = [c for c in columns if words.is_export(names[c]) and not words.is_plain_export(names[c])]
+        doubtful += [column for column in exports if column not in kept]
+    if not has_ids and (doubtful := [column for column in doubtful if column not in known]):
+        table.notes.append(
+            f"{WARNING}left out {table.titles(doubtful)}, whose heading speaks of temperature or of exports. "
+            "To keep it as a meter, give --value-column '*'"
         )
     if has_ids:
         loads = [column for column in loads if column in kept]
@@ -68,7 +77,7 @@ def load_columns(table: Table, columns: list[int], has_ids: bool, has_meters: bo
 def _is_about_one_meter(names: list[str], loads: list[str]) -> bool:
     """No site is called "Load", and no fleet has one column of exports or of reactive power beside its meters."""
     is_electrical = (
-        words.is_export(name) or words.mentions(name, ("voltage",)) or units.is_reactive(name) for name in names
+        words.is_plain_export(name) or words.mentions(name, ("voltage",)) or units.is_reactive(name) for name in names
     )
     is_plain = (len(name) > 2 and words.is_generic(name) for name in loads)
     return bool(loads) and len(names) <= 4 * NARROW and (any(is_plain) or any(is_electrical))

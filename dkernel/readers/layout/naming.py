@@ -53,7 +53,7 @@ def name_series(
     columns = [layout.columns[position] for position in verdict.kept]
     headings = [""] if layout.timing.slots else [table.names[column] for column in columns]
     if verdict.is_summed and len(layout.columns) > 1:
-        doubt = "" if options.sum_columns or all(map(words.is_value, headings)) else WARNING
+        doubt = "" if options.sum_columns else WARNING
         table.notes.append(f"{doubt}added up {table.titles(columns)} as one meter (--no-sum-columns keeps them apart)")
         headings = ["load"]
     elif len(headings) > 1:

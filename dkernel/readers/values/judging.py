@@ -7,10 +7,12 @@ import numpy as np
 
 from dkernel.errors import InputError, listing
 from dkernel.readers import units, words
+from dkernel.readers.containers.sources import stem, undated
 from dkernel.readers.containers.tables import Table
 from dkernel.readers.context import WARNING, Context
 from dkernel.readers.layout.columns import Layout
 from dkernel.readers.layout.headings import NARROW
+from dkernel.readers.layout.keys import Keys
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.values import registers
 from dkernel.readers.values.rows import Rows
@@ -42,7 +44,7 @@ class Verdict:
 class Judge:
     """Judges a table of loads by the start of its first series.
 
-    `instants` has the time of each stamp, and `is_real` says which keys are read.
+    `instants` has the time of each stamp.
     """
 
     def __init__(
@@ -51,7 +53,7 @@ class Judge:
         layout: Layout,
         rows: Rows,
         instants: np.ndarray,
-        is_real: np.ndarray,
+        keys: Keys,
         options: ReadOptions,
         context: Context,
     ) -> None:
@@ -59,9 +61,9 @@ class Judge:
         self._names = [table.names[column] for column in layout.columns]
         self._is_meter = [layout.meter is None and name in context.meters for name in self._names]
         self._filled = rows.filled.reshape(-1, len(self._names))
-        keys = np.flatnonzero(self._filled.any(axis=1) & is_real)
-        self._keys = keys[: max(_SAMPLE_SERIES // len(self._names), 1)]
-        self._has_all = len(self._keys) == len(keys)
+        real = np.flatnonzero(self._filled.any(axis=1) & keys.is_real)
+        self._keys = real[: max(_SAMPLE_SERIES // len(self._names), 1)]
+        self._has_all, self._owners = len(self._keys) == len(real), keys.owners
         self._seconds, self._sample = self._take_sample(rows, instants)
 
     def verdict(self, kept: list[int]) -> Verdict:
@@ -121,21 +123,58 @@ class Judge:
             return np.ones(found.shape, bool)
         is_wide = len(found) == 1
         of_all = found[0, kept][~np.isnan(found[0, kept])]
+        gain = registers.typical_gain(self._sample[found[self._keys, : self._sample.shape[1]] == 1])
+        self._learnt.gain = gain or self._learnt.gain
+        doubts: dict[bool, list[str]] = {True: [], False: []}
         for i in kept:
             peers = of_all if is_wide else found[~np.isnan(found[:, i]), i]
             follows = np.isnan(found[:, i]) | (not self._has_all)  # Or a meter's fate would depend on its row.
-            found[follows, i] = peers.mean() > 0.5 if len(peers) else self._is_said_to_be_register(i)
+            is_said = not len(peers) and words.mentions(self._names[i], words.CUMULATIVE)
+            is_likely = peers.mean() > 0.5 if len(peers) else is_said or self._names[i] in self._learnt.registers
+            found[follows, i] = is_likely
+            if is_said or i >= _SAMPLE_COLUMNS or not self._has_all or (len(peers) and not is_likely):
+                continue
+            for row in np.flatnonzero(follows[self._keys] & self._filled[self._keys, i]):
+                key, values = self._keys[row], self._sample[row, i]
+                if self._was_register(key, i, is_alone=len(kept) == 1):
+                    found[key, i] = True
+                elif not is_likely:
+                    self._doubt_rises(row, i)
+                elif registers.is_constant(values) or not len(peers):
+                    is_other = not len(peers) and self._options.meter is not None
+                    found[key, i] = verdict = not is_other and registers.stands_high(values, self._learnt.gain)
+                    if not verdict or registers.is_constant(values):
+                        doubts[verdict].append(self._owners[key] or self._names[i])
+        self._doubt_levels(doubts[True], doubts[False])
         return found == 1
 
-    def _is_said_to_be_register(self, position: int) -> bool:
-        name = self._names[position]
-        if name in self._learnt.registers or words.mentions(name, words.CUMULATIVE):
-            return True
-        if position < NARROW and registers.may_be_register(self._sample[0, position]):
+    def _was_register(self, key: int, position: int, is_alone: bool) -> bool:
+        """Whether earlier files had running totals for this very meter, and not only under this heading."""
+        heading, last, path = self._names[position], self._learnt.last, self._table.source.path
+        owner = (self._options.meter or "").replace("{file}", stem(path)) or self._owners[key]
+        if not is_alone:
+            return heading in self._learnt.registers and (not owner or owner in last or f"{owner}:{heading}" in last)
+        if not owner and words.is_generic(heading):
+            return any(name in last for name in (words.stated_id(self._table.facts), undated(path), heading or "load"))
+        return (owner or heading) in last
+
+    def _doubt_levels(self, zeroed: list[str], kept: list[str]) -> None:
+        if zeroed:
+            self._table.notes.append(
+                f"{WARNING}{listing(zeroed)} stands still, and is taken for a running total like the others, so its "
+                "load is zero. If it is a constant load, ingest it on its own with --no-register"
+            )
+        if kept:
+            self._table.notes.append(
+                f"{WARNING}{listing(kept)} is kept as a load, though others of this layout are running totals. "
+                "If it is one too, give --register"
+            )
+
+    def _doubt_rises(self, row: int, position: int) -> None:
+        if position < NARROW and registers.may_be_register(self._sample[row, position]):
             self._table.notes.append(
                 f"{WARNING}{self._titles([position])} only rises. If it is a running total, give --register"
             )
-        return False
 
     def _check_stated_registers(self, found: np.ndarray, sampled: list[int]) -> None:
         values = self._sample[:, sampled]
@@ -212,12 +251,14 @@ class Judge:
         switches = self._seconds[alone[1:][np.diff(active[:, alone].argmax(axis=0)) != 0] % len(self._seconds)] % DAY
         commonest = np.sort(np.unique(switches, return_counts=True)[1])[-4 * len(kept) :]
         by_clock = len(switches) >= 2 and commonest.sum() >= 0.9 * len(switches) and np.mean(count > 0) > 0.5
-        are_numbered = len({re.sub(r"\d", "", name) for name in names}) == 1
-        are_alike = are_numbered or all(words.mentions(name, words.TIME_OF_USE) for name in names)
-        if are_alike and all(map(words.is_value, names)):  # One of them may rest for all of a short file.
+        are_tariffs = all(map(words.is_tariff, names))
+        if are_tariffs and all(map(words.is_value, names)):  # One of them may rest for all of a short file.
             return len(alone) > 3
+        are_numbered = len({re.sub(r"\d", "", name) for name in names}) == 1
+        # Homes that stand empty in turn change over a few times, and tariffs on most days.
+        by_clock = by_clock and (are_tariffs or len(switches) >= np.ptp(self._seconds) / DAY / 2)
         share_a_word = bool(set.intersection(*({*words.tokens(name)} for name in names)))
-        return bool(by_clock and (are_alike or share_a_word or max(map(len, names)) <= 3))
+        return bool(by_clock and (are_tariffs or are_numbered or share_a_word or max(map(len, names)) <= 3))
 
     def _are_phases(self, positions: list[int]) -> bool:
         names = [self._names[i] for i in positions]

@@ -49,6 +49,8 @@ class Parts:
     ) -> np.ndarray:
         """The loads of a band of meters, from each of its `parts` as (meters, seconds), which are overwritten."""
         is_register = self._is_register[:, band.start : band.stop]
+        for row in np.flatnonzero(~is_register.any(axis=0)).tolist() if self._last else ():
+            self._last.pop(names[band.start + row], None)
         if is_register.any():
             before = np.full((len(band), len(parts)), np.nan)
             for row in np.flatnonzero(is_register.any(axis=0)).tolist():

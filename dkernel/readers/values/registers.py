@@ -35,6 +35,24 @@ def may_be_register(values: np.ndarray) -> bool:
     return bool(np.count_nonzero(change) >= 3 and change.min() >= 0 and values[0] > 200 * change.mean())
 
 
+def typical_gain(series: np.ndarray) -> float:
+    """The median rise along the rows of `series`, or 0 if there is none."""
+    change = np.diff(series)
+    return float(np.median(change[change > 0])) if (change > 0).any() else 0.0
+
+
+def stands_high(values: np.ndarray, gain: float) -> bool:
+    """Whether a series is at the level of a register that typically gains `gain`. Zeros are the same either way."""
+    values = values[~np.isnan(values)]
+    return bool(not values.any() or values.max() > 20 * gain)
+
+
+def is_constant(values: np.ndarray) -> bool:
+    """Whether a series repeats one value other than zero."""
+    values = values[~np.isnan(values)]
+    return bool(len(values) > 1 and values[0] and (values == values[0]).all())
+
+
 def differences(seconds: np.ndarray, values: np.ndarray, step: int) -> tuple[np.ndarray, int]:
     """What each row's register gained in the `step` before each reading, and the count of resets and rollovers.
 

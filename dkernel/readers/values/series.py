@@ -86,7 +86,7 @@ class Readings:
         kept = filled_columns(table, layout, rows, times, options.is_load)
         keys = read_keys(table, layout, rows, timed, options, context)
         if options.is_load:
-            verdict = Judge(table, layout, rows, times.earlier, keys.is_real, options, context).verdict(kept)
+            verdict = Judge(table, layout, rows, times.earlier, keys, options, context).verdict(kept)
         else:
             verdict = Verdict(kept, False, np.zeros(rows.n_series, bool))
         check_numbers(table, layout, rows, times, options.is_load, verdict.kept)

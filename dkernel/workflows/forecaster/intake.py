@@ -148,6 +148,6 @@ def _explained(message: str, role: str) -> str:
     flag = re.search(r"--(?!as\b)([a-z-]+)", message)
     if not flag:
         return f"{role}: {message}"
-    key = flag[1].replace("-", "_")
-    argument = "the argument timezone" if key == "timezone" else f'read={{"{role}": {{"{key}": ...}}}}'
+    key, value = flag[1].removeprefix("no-").replace("-", "_"), "False" if flag[1].startswith("no-") else "..."
+    argument = "the argument timezone" if key == "timezone" else f'read={{"{role}": {{"{key}": {value}}}}}'
     return f"{role}: {message} In a Forecaster, {flag[0]} is {argument}."

@@ -2,16 +2,21 @@
 
 from collections.abc import Generator
 from contextlib import closing
+from copy import copy
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import PurePosixPath
 
 import numpy as np
 
 from dkernel.errors import InputError, listing
+from dkernel.readers import words
 from dkernel.readers.containers.archives import unpack
 from dkernel.readers.containers.formats import open_tables
 from dkernel.readers.containers.sources import Source, stem
 from dkernel.readers.containers.tables import NoTable, Table
+from dkernel.readers.context import WARNING
+from dkernel.readers.layout.columns import find_layout
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.time import stamps
 from dkernel.readers.time.columns import find_timing
@@ -80,3 +85,24 @@ def is_side_table(table: Table, options: ReadOptions) -> bool:
 def _is_named(parts: tuple[str, ...], wanted: str) -> bool:
     forms = (form for part in parts for form in (part, PurePosixPath(part).name, stem(PurePosixPath(part))))
     return any(form == wanted or fnmatchcase(form.casefold(), wanted.casefold()) for form in forms)
+
+
+def unchosen_columns(table: Table, options: ReadOptions) -> tuple[str, bool]:
+    """The titles of the columns that only ``--value-column`` keeps out, and whether they are plainly meters."""
+
+    def trial() -> Table:
+        other = copy(table)
+        other.notes, other.sample, other.units = [], [*map(list, table.sample)], [*table.units]
+        return other
+
+    try:
+        chosen = find_layout(trial(), options).values
+        free = find_layout(unaided := trial(), replace(options, value_column=()))
+    except InputError:  # The table cannot be read without the flag, or else reading it will say what is wrong.
+        return "", False
+    if not (others := [column for column in free.values if column not in chosen]):
+        return "", False
+    is_one_meter = free.needs_one or options.meter or options.sum_columns
+    in_doubt = any(note.startswith(WARNING) for note in unaided.notes) or not {*chosen} <= {*free.values}
+    are_measures = any(words.is_value(table.names[column]) for column in free.values)
+    return table.titles(others), not (is_one_meter or in_doubt or are_measures)

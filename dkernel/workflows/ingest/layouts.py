@@ -1,21 +1,23 @@
 """A store's memory of the flags that read each layout of file, so that the next such file needs none."""
 
 import re
-from dataclasses import dataclass, replace
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dkernel.errors import InputError
 from dkernel.readers import words
 from dkernel.readers.containers.sources import Source, undated
 from dkernel.readers.containers.tables import Table
-from dkernel.readers.context import Learnt
+from dkernel.readers.context import WARNING, Learnt
 from dkernel.readers.options import ReadOptions, spelt
 from dkernel.store.arrays import digest
 from dkernel.store.writer import Writer
-from dkernel.workflows.ingest.choosing import first_table
+from dkernel.workflows.ingest.choosing import first_table, unchosen_columns
 
 _OPENING = ("table", "encoding", "separator", "header_row")
 _NAMING = ("meter", "covariate", "site")
+_PERSONAL = ("unit", "timezone", "clock", "stamps", "register")
 _NEVER = ("role", "issued", "forget")
 # A flag that differs from the remembered one displaces those that it goes with.
 _GROUPS = (
@@ -30,11 +32,16 @@ _HEADINGS_KEPT, _FILES_KEPT = 50, 100
 
 @dataclass
 class Recalled:
-    """The options for a table, what earlier files of its layout showed, and the flags that were not given now."""
+    """The options for a table, what earlier files of its layout showed, and the flags that were not given now.
+
+    `is_named` says that the meter's name is among those flags, and `notes` has the doubts about them.
+    """
 
     options: ReadOptions
     learnt: Learnt
-    flags: str
+    flags: str = ""
+    is_named: bool = False
+    notes: list[str] = field(default_factory=list)
 
 
 class Layouts:
@@ -42,6 +49,8 @@ class Layouts:
 
     An entry has the first `headings`, the `width`, the `role`, the file's `suffix`, the `flags` and what was `learnt`.
     Flags that name a meter, a covariate or a site hold only for files of the same name but for dates: `files`.
+    The unit, clock and so on that came with such a name hold only for that name: `own`.
+    The entry of a frame has only `headings`, `role`, `learnt` and `is_frame`.
     """
 
     def __init__(self, writer: Writer, given: ReadOptions) -> None:
@@ -50,7 +59,7 @@ class Layouts:
     def opening(self, file: Source) -> ReadOptions:
         """The given options, with the remembered ones without which the file's headings cannot be found."""
         given, tried = self._given, [self._given]
-        for entry in self._entries.values() if not given.forget and file.data is None else ():
+        for entry in self._of_files().values() if not given.forget and file.data is None else ():
             if entry["suffix"] != file.suffix or given.role not in (None, entry["role"]):
                 continue
             flags = {name: value for name, value in entry["flags"].items() if name in _OPENING}
@@ -66,11 +75,18 @@ class Layouts:
     def recall(self, table: Table, opened_with: ReadOptions) -> Recalled:
         """The options to read a table with."""
         given = self._given.given()
-        entry = None if self._given.forget or table.source.data is not None else self._find(table, opened_with.role)
+        plain = replace(opened_with, role=opened_with.role or "load")
+        if table.source.data is not None and not self._given.forget:
+            return Recalled(plain, self._learnt_from_frames(table, plain.role))
+        entry = None if self._given.forget else self._find(table, opened_with.role)
         if entry is None:
-            return Recalled(replace(opened_with, role=opened_with.role or "load"), Learnt(), "")
+            return Recalled(plain, Learnt())
         named = entry["files"].get(undated(table.source.path))
-        earlier = {name: tuple(v) if isinstance(v, list) else v for name, v in (entry["flags"] | (named or {})).items()}
+        whose, own = _whose((named or {}) | given), entry.get("own", {})
+        earlier = entry["flags"] | (named or {})
+        if whose in own:
+            earlier = {name: v for name, v in earlier.items() if name not in _PERSONAL} | own[whose]
+        earlier = {name: tuple(v) if isinstance(v, list) else v for name, v in earlier.items()}
         changed = {name for name, value in given.items() if earlier.get(name) != value}
         displaced = {name for group in _GROUPS if changed & {*group[:2]} for name in group}
         displaced |= {"meter", "covariate"} if changed & {"meter", "covariate"} else set()
@@ -80,38 +96,95 @@ class Layouts:
             _check_named(entry["files"], given)
         role = {} if "role" in given or entry["role"] == "load" else {"role": entry["role"]}
         options = replace(opened_with, **flags, role=entry["role"])
+        notes = [] if whose in own else self._doubt_others(own, options)
+        if options.is_load and "value_column" in flags and "*" not in options.value_column:
+            others, are_meters = unchosen_columns(table, options)
+            choice = spelt({"value_column": options.value_column})
+            if are_meters:
+                options = replace(options, value_column=())
+                del flags["value_column"]
+                notes.append(f"{WARNING}it also reads {others}. To leave them out like an earlier file, give {choice}")
+            elif others:
+                notes.append(
+                    f"{WARNING}left out {others}, as an earlier file's {choice} did; --forget reads it without"
+                )
+        if "unit" in flags and self._writer.manifest.unit not in (None, flags["unit"]):
+            notes.append(
+                f"{WARNING}values without a unit are taken to be in {flags['unit']}, like an earlier file's, and "
+                f"converted to {self._writer.manifest.unit}. Give --unit to say what they are in"
+            )
         if flags.get("timezone") == self._writer.manifest.timezone:
             flags.pop("timezone", None)
-        return Recalled(options, Learnt(**entry["learnt"]), spelt(role | flags))
+        if is_named := "meter" in flags and "meter" in (named or {}):
+            doubt = WARNING * (undated(table.source.path) in entry.get("shared", ()))
+            notes.append(
+                f"{doubt}recalled the name {flags['meter']!r} from the last file that was called like this one "
+                "(--meter names another)"
+            )
+        return Recalled(options, Learnt(**deepcopy(entry["learnt"])), spelt(role | flags), is_named, notes)
 
     def remember(self, table: Table, recalled: Recalled) -> None:
         """Keep how a table was read."""
-        if table.source.data is not None:
-            return
         options, headings = recalled.options, _headings(table)
+        entry = {"headings": headings[:_HEADINGS_KEPT], "role": options.role, "learnt": dict(vars(recalled.learnt))}
+        key, file = digest(options.role, headings[:_HEADINGS_KEPT], len(headings)), undated(table.source.path)
+        if table.source.data is not None:
+            if options.is_load:
+                self._entries.pop(f"frame {key}", None)
+                self._entries[f"frame {key}"] = entry | {"is_frame": True}
+            return
         flags = {n: list(v) if isinstance(v, tuple) else v for n, v in options.given().items() if n not in _NEVER}
         named = {name: flags.pop(name) for name in _NAMING if name in flags and "{" not in flags[name]}
-        key = digest(options.role, headings[:_HEADINGS_KEPT], len(headings))
-        files = {} if options.forget else self._entries.get(key, {}).get("files", {})
-        if named or undated(table.source.path) in files or (options.role != "load" and len(files) < _FILES_KEPT):
-            files[undated(table.source.path)] = named
-        self._entries[key] = {
-            "headings": headings[:_HEADINGS_KEPT],
+        before = {} if options.forget else self._entries.get(key, {})
+        files, own, shared = before.get("files", {}), before.get("own", {}), before.get("shared", [])
+        if named:
+            own[_whose(named)] = {name: flags.pop(name) for name in _PERSONAL if name in flags}
+            flags |= {name: v for name, v in before.get("flags", {}).items() if name in _PERSONAL}
+        if file not in shared and files.get(file, named).get("meter") not in (None, named.get("meter")):
+            shared.append(file)
+        if named or file in files or (options.role != "load" and len(files) < _FILES_KEPT):
+            files[file] = named
+        self._entries[key] = entry | {
             "width": len(headings),
-            "role": options.role,
             "suffix": table.source.suffix,
             "is_dataset": table.is_dataset,
             "flags": flags,
             "files": files,
-            "learnt": dict(vars(recalled.learnt)),
+            "own": own,
+            "shared": shared,
         }
+
+    def _of_files(self) -> dict[str, dict[str, Any]]:
+        return {key: entry for key, entry in self._entries.items() if not entry.get("is_frame")}
+
+    def _learnt_from_frames(self, table: Table, role: str | None) -> Learnt:
+        """What the frame with the most of these headings showed. Flags are not recalled: a program repeats its own."""
+        headings = _headings(table)[:_HEADINGS_KEPT]
+        telling = {name for name in headings if name not in ("", "index") and not words.only(name, words.TIME)}
+        found = [
+            (entry["headings"] == headings, len(telling & {*entry["headings"]}), place, entry["learnt"])
+            for place, entry in enumerate(self._entries.values())
+            if entry.get("is_frame") and entry["role"] == role
+        ]
+        is_same, n_shared, _, learnt = max(found, default=(False, 0, 0, {}))
+        if is_same:
+            return Learnt(**deepcopy(learnt))
+        return replace(Learnt(**deepcopy(learnt)), dayfirst=None, decimal=None) if n_shared else Learnt()
+
+    def _doubt_others(self, own: dict[str, dict[str, Any]], options: ReadOptions) -> list[str]:
+        """A warning if a named series of this layout needed flags that this file is read without."""
+        usual = {"unit": self._writer.manifest.unit, "timezone": self._writer.manifest.timezone}
+        for whose, flags in own.items():
+            if lacking := {n: v for n, v in flags.items() if getattr(options, n) is None and v != usual.get(n)}:
+                return [f"{WARNING}an earlier file with {whose} had {spelt(lacking)}. Give that if it holds here too"]
+        return []
 
     def _find(self, table: Table, role: str | None) -> dict[str, Any] | None:
         """The entry of the most similar headings. Without a `role`, loads come first unless the file's name decides."""
         headings, name = _headings(table), undated(table.source.path)
         found = [
             (entry["role"] != "load" and name in entry["files"], entry["role"] == "load", likeness, key)
-            for key, entry in self._entries.items()
+            for key, entry in self._of_files().items()
             if (likeness := _likeness(entry, headings))
             and (entry["role"] == role or (role is None and self._may_have_role(entry, table, name)))
         ]
@@ -130,6 +203,11 @@ class Layouts:
         if "value_column" in entry["flags"] and any(words.is_value(own) and own not in covariates for own in headings):
             return False
         return name in entry["files"] or bool(headings & covariates.keys() and not headings & self._writer.meters)
+
+
+def _whose(flags: dict[str, Any]) -> str:
+    """The flags that name one series, as they would be typed."""
+    return spelt({name: flags[name] for name in _NAMING if name in flags and "{" not in flags[name]})
 
 
 def _headings(table: Table) -> list[str]:

@@ -14,7 +14,7 @@ from dkernel.store.reader import Store
 from dkernel.store.writer import Writer
 from dkernel.timegrid import DAY, HOUR
 
-_FEW = 12  # values, which are taken for corrections and not for a new meter
+FEW = 12  # values, which are taken for corrections and not for a new meter
 
 
 def similar_ids(writer: Writer) -> dict[str, str]:
@@ -58,7 +58,7 @@ def _is_the_only_meter(writer: Writer, readings: Readings, is_alone: bool) -> bo
     overlap = min(last, stop) - max(first, start)
     if -(DAY if is_alone else HOUR) <= overlap <= min(last - first, stop - start) / 10 * is_alone:
         return True
-    if is_alone and len(readings.seconds) <= _FEW < manifest.stop - manifest.first:
+    if is_alone and len(readings.seconds) <= FEW < manifest.stop - manifest.first:
         return True
     if overlap <= 0 or not is_group(writer.path) or not (published := Store(writer.path)).meters:
         return False

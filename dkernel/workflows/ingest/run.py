@@ -20,7 +20,7 @@ from dkernel.workflows.ingest import choosing
 from dkernel.workflows.ingest.covariates import add_covariates
 from dkernel.workflows.ingest.gridding import add_loads
 from dkernel.workflows.ingest.layouts import Layouts, Recalled
-from dkernel.workflows.ingest.meters import name_the_meter
+from dkernel.workflows.ingest.meters import FEW, name_the_meter
 
 _SPOOL_IN_MEMORY = 2**25
 
@@ -134,9 +134,15 @@ class Run:
             # The store's disk has room for the data; a cluster's temporary folder may not.
             with SpooledTemporaryFile(_SPOOL_IN_MEMORY, dir=str(writer.path)) as spool:
                 context = Context(writer.manifest.timezone, writer.manifest.step, writer.meters, recalled.learnt)
-                readings = Readings(table, options, context, spool)
+                readings, before = Readings(table, options, context, spool), replace(writer.changes)
                 first_rows = self._add_readings(readings, options, table.source, is_member)
-            notes = recalled.learnt.once(readings.notes)
+            corrected = writer.changes.corrected - before.corrected
+            if recalled.is_named and corrected > max(writer.changes.unchanged - before.unchanged, FEW):
+                raise InputError(
+                    f"It would replace {counted(corrected, 'value')} of {options.meter!r}, a name that was recalled "
+                    "and not given. Give --meter: that name if the file corrects them, or else its own."
+                )
+            notes = recalled.learnt.once([*recalled.notes, *readings.notes])
             self.skipped, self.conflicts = self.skipped + readings.skipped, self.conflicts + readings.conflicts
         memory = [f"read with {recalled.flags}, like an earlier file (--forget reads it without)"] * bool(
             recalled.flags
