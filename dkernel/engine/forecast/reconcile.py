@@ -18,9 +18,6 @@ from dkernel.forecasting.reconciliation import adjustments, lone_departure
 from dkernel.store.bundle import read_bundle
 
 _LARGEST_DEPARTURE = 0.25  # of the weight of a group
-# A group's quantiles were calibrated about its own forecast. The reconciled one also has any bias that its meters
-# share, so they move only part of the way with it.
-_TOWARDS_OWN = 0.5
 
 
 @dataclass(frozen=True)
@@ -71,8 +68,7 @@ def reconciled_blocks(
     if sums.groups.names:
         columns, scored = {"forecast": final.totals["forecast"]}, {}
         if len(stage.levels):
-            pull = _TOWARDS_OWN * np.nan_to_num(own.forecast - columns["forecast"])
-            offsets = _group_offsets(stage, sums, own.offsets) + pull[:, None]
+            offsets = _group_offsets(stage, sums, own.offsets)
             floor = np.where(final.totals["exporting"], -np.inf, 0)
             columns |= _quantile_columns(stage, columns["forecast"], offsets, floor)
         if stage.scoring:
