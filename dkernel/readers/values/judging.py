@@ -134,7 +134,7 @@ class Judge:
             found[follows, i] = is_likely
             if is_said or i >= _SAMPLE_COLUMNS or not self._has_all or (len(peers) and not is_likely):
                 continue
-            for row in np.flatnonzero(follows[self._keys] & self._filled[self._keys, i]):
+            for row in np.flatnonzero(follows[self._keys] & self._filled[self._keys, i]).tolist():
                 key, values = self._keys[row], self._sample[row, i]
                 if self._was_register(key, i, is_alone=len(kept) == 1):
                     found[key, i] = True
