@@ -32,7 +32,7 @@ from dkernel.kernels.spec import from_spec, to_spec
 from dkernel.solvers.cross_validation import block_grams, fold_errors, fold_solutions
 from dkernel.solvers.log_linear import fit_log_linear
 from dkernel.solvers.memory import check_landmarks
-from dkernel.solvers.nystroem import Basis
+from dkernel.solvers.nystroem import Basis, Expansion
 from dkernel.solvers.pinball import QuantileCurves, nystroem_quantiles
 from dkernel.tuning.folds import fold_edges
 
@@ -101,13 +101,13 @@ class Quantile(Kind):
             table.append(np.sqrt(fold_errors(grams, folds).mean(axis=0)) * scaling.std)
         i, j = np.unravel_index(np.argmin(table), np.shape(table))
         basis, gram, folds = trials[i]
-        held_out = [basis.expansion(fit[:, j])(X[edges[k] : edges[k + 1]]) for k, fit in folds.items()]
+        held_out = [_centre(basis, fit[:, j])(X[edges[k] : edges[k + 1]]) for k, fit in folds.items()]
         state = {
             "scaling": vars(scaling),
             "last_day": last_day,
             "scale": scale,
             "bounds": input_bounds(X),
-            "centre": pack(basis.expansion(basis.solve(gram, [Cs[j]])[:, 0])),
+            "centre": pack(_centre(basis, basis.solve(gram, [Cs[j]])[:, 0])),
             "errors": self._fit_errors(X, y - np.concatenate(held_out), landmarks, plan, rng),
         }
         search = {"lengthscale": np.repeat(widths, len(Cs)).tolist(), "C": Cs * len(widths)}
@@ -156,6 +156,12 @@ class Quantile(Kind):
 class _Scaling(Scaling):
     def features(self, load: np.ndarray, plan: Plan) -> Features:
         return with_peaks(super().features(load, plan), (load - self.mean) / self.std, plan, self.covariates)
+
+
+def _centre(basis: Basis, coefficients: np.ndarray) -> Expansion:
+    """In double precision: a wide kernel has large weights that cancel, and their rounding would shift every level."""
+    expansion = basis.expansion(coefficients)
+    return replace(expansion, centres=expansion.centres.astype(np.float64))
 
 
 def _size_inputs(X: np.ndarray, moments: np.ndarray) -> np.ndarray:
