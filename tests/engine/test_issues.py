@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from dkernel import backtest, forecast, ingest, load_job, nightly, train
 from dkernel.engine.covariates.issued import Moment, as_issued
 from dkernel.engine.fleet import Fleet
-from dkernel.forecasting.weather.issues import corrected, latest
+from dkernel.forecasting.weather.issues import corrected, error_scores, latest
 from dkernel.store.reader import Store
 from tests.helpers import make_job
 
@@ -66,6 +66,13 @@ def test_a_providers_bias_and_lateness_are_removed_and_plain_noise_is_left_alone
     early = np.where(np.arange(24) < 3, truth[1:], np.nan)
     assert_allclose((corrected(truth + 2, early, 3600)[0] - truth[0])[[1, 9]], [0, 2], atol=0.1)
     assert_allclose(corrected(truth + noise, truth[1:], 3600)[0], (truth + noise)[0])
+
+
+def test_the_scores_of_heavy_tailed_errors_are_those_of_their_distribution():
+    errors = np.random.default_rng(0).laplace(size=(1, 4000, 24)) * np.linspace(1, 1.2, 24)
+    assert_allclose(
+        error_scores(errors, np.array([0.1, 0.5, 0.99]), 3600), np.log([0.2, 1, 50]) / np.sqrt(2), atol=0.05
+    )
 
 
 @pytest.mark.parametrize("sites", [None, ["north", "south"]])

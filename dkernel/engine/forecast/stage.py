@@ -21,7 +21,7 @@ from dkernel.forecasting.intervals.calibration import ANCHORS
 from dkernel.forecasting.kinds.base import Kind, State
 from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.scenarios import draw_levels, pooled
-from dkernel.forecasting.weather.issues import widened
+from dkernel.forecasting.weather.issues import error_scores, widened
 
 View = tuple[list[int], np.ndarray]
 """Cutoffs, as ticks, and a series as screening had left it then."""
@@ -121,12 +121,14 @@ class ForecastStage(GuardedStage):
         values, earlier = load[0][view.positions], [(at, then[view.positions]) for at, then in load[1]]
         result = _by_cutoff(partial(self._predict, shared, view.is_mixture, model), view.plans, values, earlier)
         forecast, quantiles = result.forecast, result.quantiles
-        if view.errors and (result.source == BY_MODEL).any():
-            plans = view.briefly_perturbed if self.kind.is_direct else view.perturbed
-            known = _known_at(view.plans[0], values, earlier)[-len(plans[0].clock) :]
-            base, *others = (model_forecast(self.kind, model, known, plan, shared) for plan in plans)
-            changes = np.nan_to_num(np.array(others) - base, posinf=0, neginf=0) * (result.source == BY_MODEL)
-            quantiles = widened(quantiles, forecast, self.levels, changes, self.window.grid.step)
+        if view.errors and len(self.levels) and (is_modelled := result.source == BY_MODEL).any():
+            plans, step = view.briefly_perturbed if self.kind.is_direct else view.perturbed, self.window.grid.step
+            if len(plans) > 1:
+                known = _known_at(view.plans[0], values, earlier)[-len(plans[0].clock) :]
+                base, *others = (model_forecast(self.kind, model, known, plan, shared) for plan in plans)
+                changes = np.nan_to_num(np.array(others) - base, posinf=0, neginf=0) * is_modelled
+                scores = error_scores(np.array(list(view.errors.values())), self.levels, step)
+                quantiles = widened(quantiles, forecast, scores, changes, step)
         if view.is_imputed:
             quantiles = forecast + _IMPUTED_WIDENING * (quantiles - forecast)
         return result._replace(quantiles=np.maximum(quantiles, result.floor))

@@ -35,8 +35,8 @@ class CovariateView:
         One, or one for each scenario of a mixture.
     is_imputed : bool
         Whether scenarios stand in for missing or rejected values.
-    errors : list of dict
-        Some earlier days' errors of the issued forecasts, by column, over the rows.
+    errors : dict
+        By column, the errors of the issued forecasts on earlier days: shape (n_days, n_rows).
     """
 
     rows: np.ndarray
@@ -44,11 +44,11 @@ class CovariateView:
     plans: list[Plan]
     is_mixture: bool = False
     is_imputed: bool = False
-    errors: list[dict[str, np.ndarray]] = field(default_factory=list)
+    errors: dict[str, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def perturbed(self) -> list[Plan]:
-        """The first plan as it is, and then with each day's `errors` added to its covariates."""
+        """The first plan as it is, and then with each of a few days' `errors` added to its covariates."""
         return self._perturbed(self.plans[0])
 
     @cached_property
@@ -59,9 +59,9 @@ class CovariateView:
         return self._perturbed(plan.between(start, len(plan.clock)))
 
     def _perturbed(self, plan: Plan) -> list[Plan]:
-        plans = [plan]
-        for day in self.errors:
-            changed = {name: plan.covariates[name] + np.pad(path, (plan.origin[0], 0)) for name, path in day.items()}
+        plans, paths = [plan], error_paths(np.array(list(self.errors.values())), plan.clock.grid.step)
+        for day in np.pad(paths, [(0, 0), (0, 0), (plan.origin[0], 0)]).swapaxes(0, 1) if paths.any() else ():
+            changed = {name: plan.covariates[name] + path for name, path in zip(self.errors, day, strict=True)}
             plans.append(plan.with_covariates({**plan.covariates, **changed}))
         return plans
 
@@ -150,7 +150,7 @@ class _Origin:
         if paths:
             plans = scenario_plans(plan, at, dict(zip(paths, cycled(list(paths.values())), strict=True)))
         positions = slice(start := plan.clock.first - window.first, start + len(plan.clock))
-        return CovariateView(rows, positions, plans, bool(paths), bool(filled), self._error_paths())
+        return CovariateView(rows, positions, plans, bool(paths), bool(filled), self.errors)
 
     def _local_offset(self, name: str) -> float:
         """A file of scenarios is for the whole fleet, so each location adds how it has lately differed from that."""
@@ -193,12 +193,6 @@ class _Origin:
         if filled is None:
             raise InputError(gap.message(raw.store))
         return filled
-
-    def _error_paths(self) -> list[dict[str, np.ndarray]]:
-        if not (self.errors and self.window.forecast.quantiles):
-            return []
-        paths = error_paths(np.array(list(self.errors.values())), self.window.grid.step)
-        return [dict(zip(self.errors, day, strict=True)) for day in paths.swapaxes(0, 1)] if paths.any() else []
 
 
 @lru_cache(maxsize=2)

@@ -14,6 +14,7 @@ _SHIFT_HOURS = (-2, -1, 1, 2)
 _PENALTY, _LEAST_GAIN = 0.01, 0.05
 _WILD = 5  # times the median day's RMSE
 _N_PATHS, _SMOOTHED_HOURS = 5, 4
+_TAIL = 1.96
 _MOST_NEIGHBOURS = 36
 
 
@@ -83,22 +84,44 @@ def error_paths(errors: np.ndarray, step: int) -> np.ndarray:
     counts = np.count_nonzero(~np.isnan(errors[:, days]), axis=(0, 2))
     whole = days[counts >= np.median(counts)]
     paths = np.nan_to_num(errors[:, whole[np.unique(np.linspace(0, len(whole) - 1, _N_PATHS).astype(int))]])
-    squares, counts = np.nansum(errors**2, axis=1), np.count_nonzero(~np.isnan(errors), axis=1)
-    wanted = _smoothed(squares, step) / np.maximum(_smoothed(counts, step), 1e-12)
-    found = _smoothed(np.mean(paths**2, axis=1), step)
+    wanted, found = _mean_square(errors, step), _mean_square(paths, step)
     return paths * np.sqrt(np.divide(wanted, found, out=np.zeros_like(found), where=found > 0))[:, None]
 
 
+def error_scores(errors: np.ndarray, levels: np.ndarray, step: int) -> np.ndarray:
+    """The quantiles of the errors, over their root mean square at each lead, taken as symmetric.
+
+    A few badly forecast days make up much of the variance, so a Gaussian's would be too wide near the centre. Two
+    months say little of the tails, which are therefore at least a Gaussian's.
+    """
+    gaussian = np.array(list(map(NormalDist().inv_cdf, levels)))
+    sizes = np.sqrt(_mean_square(errors, step))[:, None]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        scaled = abs(errors / sizes)
+    if not len(scaled := scaled[np.isfinite(scaled)]):
+        return gaussian
+    own = np.quantile(scaled, abs(2 * levels - 1))
+    return np.sign(gaussian) * np.where(abs(gaussian) > _TAIL, np.maximum(own, abs(gaussian)), own)
+
+
 def widened(
-    quantiles: np.ndarray, forecast: np.ndarray, levels: np.ndarray, changes: np.ndarray, step: int
+    quantiles: np.ndarray, forecast: np.ndarray, scores: np.ndarray, changes: np.ndarray, step: int
 ) -> np.ndarray:
-    """Quantiles with the variance added that `changes`, the forecast's response to each of the `error_paths`, show."""
+    """Quantiles with a further error added in quadrature, whose standardised quantiles are the `error_scores`.
+
+    Its size is that of `changes`, the forecast's response to each of the `error_paths`.
+    """
     variance = _smoothed(np.mean(changes**2, axis=0), step)
-    scores, offsets = np.array(list(map(NormalDist().inv_cdf, levels)))[:, None], quantiles - forecast
+    order, scores, offsets = np.argsort(scores, kind="stable"), scores[:, None], quantiles - forecast
     wider = quantiles + np.sign(scores) * (np.sqrt(offsets**2 + scores**2 * variance) - abs(offsets))
-    order = np.argsort(levels, kind="stable")
     wider[order] = np.sort(wider[order], axis=0)
     return wider
+
+
+def _mean_square(errors: np.ndarray, step: int) -> np.ndarray:
+    """By column and lead, over the days that are known and the neighbouring leads."""
+    squares, counts = np.nansum(errors**2, axis=1), np.count_nonzero(~np.isnan(errors), axis=1)
+    return _smoothed(squares, step) / np.maximum(_smoothed(counts, step), 1e-12)
 
 
 def _columns(paths: np.ndarray, step: int) -> np.ndarray:
