@@ -68,5 +68,5 @@ def _show_findings(findings: "pd.DataFrame") -> None:
 
 
 def export(store: StorePath, output: Annotated[Path, Option(metavar="FILE", help=".parquet, .csv or .zarr")]) -> None:
-    """Write the loads as a long table, or the whole store as plain Zarr."""
+    """Write the loads as a long table, or the store as plain Zarr."""
     say(f"Wrote {dkernel.export(store, output):,} readings to {output}")

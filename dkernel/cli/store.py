@@ -59,7 +59,7 @@ def remove(
     history: Annotated[bool, Option("--history", help="The history, for good: it cannot be undone.")] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Say what would go, and change nothing.")] = False,
 ) -> None:
-    """Take meters, covariates or a span of readings out of a store.
+    """Take meters, covariates or readings out of a store.
 
     --start and --end on their own remove every meter's readings in that span.
     """

@@ -72,7 +72,7 @@ def test_scores_in_pieces_equal_those_of_the_whole_table(fleet, loads, tmp_path,
         losses = pd.DataFrame({"mae": error.abs(), "rmse": error**2, "pinball": np.maximum(miss / 4, -3 * miss / 4)})
         by_meter = losses.groupby(table["meter"], sort=False)
         expected.append(by_meter.mean().pow([1, 0.5, 1]).assign(readings=by_meter["mae"].count()))
-    summaries = scoring.score_forecasts(fleet, survey_fleet(fleet, Runner()), tmp_path, runner := InProcess())
+    summaries, _ = scoring.score_forecasts(fleet, survey_fleet(fleet, Runner()), tmp_path, runner := InProcess())
     scores, whole = pd.read_parquet(tmp_path).set_index("meter"), pd.concat(expected)
     assert len(runner.items) == n_tasks and [summary["meters"] for summary in summaries] == [300, 300, 298]
     assert_allclose(scores["fallback_share"]["total"], 1 / 300, rtol=0.1)

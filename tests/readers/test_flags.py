@@ -134,6 +134,7 @@ def test_a_warning_stands_apart_from_the_summary_and_its_flag_ends_it(tmp_path):
 
 
 def test_python_logs_the_warnings(tmp_path, caplog):
+    caplog.set_level("WARNING")
     put(tmp_path, table_text({"Consumo registado (kW)": LOADS}))
     assert "the heading 'Consumo registado (kW)' became a meter's name" in caplog.text
 

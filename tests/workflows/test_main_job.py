@@ -78,7 +78,11 @@ def test_backtest_equals_a_live_forecast_from_a_store_with_no_future(fleet, stor
     trained = train(job, origin="2024-10-25", client=client)
     assert 0 < trained.covariates["temperature"] <= trained.statuses["fitted"]
     live = forecast(job, origin="2024-10-25", client=client).read()
-    assert_frame_equal(wide(live).loc[wide(past).index], wide(past), atol=1e-5)
+    (unborn,) = set(past["meter"]) - set(live["meter"])  # An empty column makes no meter.
+    assert arrived[unborn].isna().all()
+    assert_frame_equal(
+        wide(live).loc[wide(past).index].filter(like="00"), wide(past).drop(columns=unborn).filter(like="00"), atol=1e-5
+    )
 
 
 def test_no_reading_after_an_origin_reaches_its_forecast(fleet, client, tmp_path):

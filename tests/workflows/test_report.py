@@ -63,7 +63,16 @@ def written(store, client):
 
 
 def test_a_report_has_a_section_for_each_result_and_the_fleet_first(written):
-    assert written.sections == ["Fleet", "Forecast", "Backtest", "Calibration", "Fallbacks", "Data quality", "Search"]
+    assert written.sections == [
+        "Fleet",
+        "Forecast",
+        "Backtest",
+        "Calibration",
+        "Fallbacks",
+        "Data quality",
+        "Meters",
+        "Search",
+    ]
     text = Document(written.path.read_text("utf-8")).text
     assert all(words in text for words in ("Local time (Asia/Tokyo)", "profile:stale", "Worst meters", "Best settings"))
 

@@ -25,7 +25,7 @@ def test_no_day_is_forecast_by_a_model_that_trained_on_it(history):
 @pytest.mark.parametrize("kind", ["auto", "fixed_size"])
 def test_changing_the_inputs_of_a_row_equals_forecasting_under_the_changed_covariate(history, kind):
     load, days = history
-    model = CrossFit.of(kind_class(kind)(), load, days, np.random.default_rng(0))
+    model = CrossFit.of(kind_class(kind)().for_counterfactuals(), load, days, np.random.default_rng(0))
     move = model.row_moves("temperature", model.lead % 12)
     for day, start in [(20, 0), (30, 24)]:
         rows = np.flatnonzero(days.day[model.index] == day)[start : start + 12]

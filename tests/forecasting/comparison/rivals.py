@@ -38,7 +38,10 @@ def planted(index=INDEX, seed=0):
 def model(kind, index=INDEX, **keys):
     if isinstance(kind, str) and kind in METHODS:
         need(*method_class(kind)().libraries)
-    grid, store = Grid(int((index[1] - index[0]).total_seconds())), SimpleNamespace(first=0, stop=len(index))
+    grid, store = (
+        Grid(int((index[1] - index[0]).total_seconds())),
+        SimpleNamespace(first=0, stop=len(index), meters=["a"]),
+    )
     fleet = SimpleNamespace(job=Job(store="s", output="o"), grid=grid, store=store, end=store.stop)
     return contenders(fleet, [{"kind": kind, "name": "rival"} | keys])[1].job.kind
 

@@ -137,7 +137,7 @@ def test_an_interrupted_comparison_resumes_even_with_another_list(compared, fold
 
     backtest(job, output=folder / "copy.csv", client=client)
     left = {path.name for path in (folder / "run-resumed").glob("backtest*")}
-    assert left == {"backtest.parquet", "backtest-scores.csv"}
+    assert left == {"backtest.parquet", "backtest-scores.csv", "backtest.json"}
 
 
 def test_only_a_backtest_runs_a_comparison_method_as_the_jobs_model(compared, folder, client):
