@@ -48,7 +48,7 @@ def extraction(samples: int, repeats: int) -> None:
     kind = kind_class("fixed_size")(lengthscale=4.0, C=1.0)
     model = CrossFit.of(kind, load, PastDays(plan, stop), rng)
     values = plan.covariates["temperature"][model.target]
-    question = Experiment(kind, stop, "temperature", default_changes(values), 1, samples)
+    question = Experiment(kind.for_counterfactuals(), stop, "temperature", default_changes(values), 1, samples)
     direction = np.array([name.startswith("temperature:") for name in model.names]) / values.std()
     direction, X = direction.astype(np.float32), np.ascontiguousarray(model.X)
     landmarks = Nystroem(gamma=1 / 32, n_components=len(model.states[0]["model"]["weights"]), random_state=0)

@@ -27,7 +27,7 @@ def ask(
     stop, covariates = first + len(table), {name: table[name].to_numpy(float) for name in ("temperature", "price")}
     plan = Plan.training(Clock.over(grid, first, stop), covariates, ONE_DAY, Span(0), stop)
     duration = duration or persistence(covariates["price"] - covariates["price"].mean(), grid.slots)
-    question = Experiment(kind_class(kind)(), stop, "price", np.array(changes), duration, samples)
+    question = Experiment(kind_class(kind)().for_counterfactuals(), stop, "price", np.array(changes), duration, samples)
     answer = study(question, table["load"].to_numpy(float), plan, np.random.default_rng(0))
     if answer.status != "fitted":
         raise SystemExit(f"{answer.status}: {answer.error}")

@@ -50,4 +50,4 @@ def test_train_exits_1_when_too_many_meters_fail_and_still_publishes_their_fallb
     assert done.returncode == 1
     assert "Published version v0001" in done.stdout
     assert done.stderr.splitlines()[-1].startswith("dkernel: 2 of 2 meters failed in version v0001")
-    assert "Meters that failed in the current version: 2" in run_cli("status", job).stdout
+    assert "Series that failed in the current version: 2" in run_cli("status", job).stdout

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from pandas.testing import assert_frame_equal
@@ -107,7 +108,9 @@ def test_an_ingest_that_dies_anywhere_leaves_the_old_store_or_the_new(sabotage, 
     for _ in sabotage(folder, fault, 2 if fault == "kill" else 1, "ingest", file, store):
         assert any(open_store(store).load().equals(state) for state in (old, new))
         ingest(file, store)
-        assert snapshot(store) == snapshot(whole)
+        found, expected = snapshot(store), snapshot(whole)
+        change = Path("history/000002/zarr.json")  # It holds the time of day.
+        assert found.pop(change) and expected.pop(change) and found == expected
 
 
 @pytest.mark.slow
