@@ -131,6 +131,7 @@ def _publish(store: Path, before: Manifest, pending: Transaction, command: str) 
         made = (now.isoformat(timespec="seconds"), command, pending.summary)
         pending.change = Change(before.change + 1, *made, reverse, sorted(before.arrays() - after.arrays()))
         header = {"format": _FORMAT, "format_version": FORMAT_VERSION}
+        discard(_folder(store, pending.change.number))  # A killed run may have begun it.
         write_group(_folder(store, pending.change.number), header | asdict(pending.change))
         edited = uuid.uuid4().hex[:12] if command in _EDITS else before.edited
         after = replace(after, change=pending.change.number, oldest_change=_oldest(store, before, now), edited=edited)
