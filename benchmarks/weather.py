@@ -96,9 +96,8 @@ def scale(folder: Path, client: Client, n_meters: int) -> None:
 
 
 def _peak_megabytes() -> float:
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """From /proc, since a spawned process inherits its parent's ``ru_maxrss``."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
 
 
 def main() -> None:
