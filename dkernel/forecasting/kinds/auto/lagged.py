@@ -15,7 +15,6 @@ from dkernel.forecasting.kinds.auto import update
 from dkernel.forecasting.kinds.auto.covariates import without_unused
 from dkernel.forecasting.kinds.auto.hourly import fit_hourly, predict_hourly
 from dkernel.forecasting.kinds.auto.search import (
-    SOME_LANDMARKS,
     Trial,
     basis_on,
     best_of,
@@ -24,7 +23,7 @@ from dkernel.forecasting.kinds.auto.search import (
     search,
     search_table,
 )
-from dkernel.forecasting.kinds.base import Fit, Rng, State, TooFewReadings
+from dkernel.forecasting.kinds.base import Fit, Rng, State
 from dkernel.forecasting.kinds.direct import DirectModel, Rows, Scaling, input_bounds, pack, unpack
 from dkernel.forecasting.plan import Plan
 from dkernel.solvers.nystroem import squared_errors
@@ -68,7 +67,7 @@ def fit_lagged(series: Series, rng: Rng, shared: State | None, tuned: State | No
     load, plan, scaling, weights = series.load, series.plan, series.scaling, series.weights
     rows = without_unused(series.rows, weights)
     hourly, hourly_error = fit_hourly(rows, plan)
-    rows = replace(rows, y=rows.y - _pooled(shared, series.rows.X))
+    rows = replace(rows, y=rows.y - predict_pooled(shared, series.rows.X))
     most, worth = _LARGEST_IN_A_FLEET if shared else _LARGEST_ALONE
     landmarks = _draw(rows, most, rng)
     held_out, table = None, dict[str, list[Any]]()
@@ -89,36 +88,8 @@ def fit_lagged(series: Series, rng: Rng, shared: State | None, tuned: State | No
     state = {"scaling": vars(scaling), "bounds": input_bounds(rows.X), "model": model}
     if hourly_error < _HOURLY_RATIO * squared_errors(gram, solution)[0]:
         state["periodic"] = {"share": _HOURLY_SHARE, "coefficients": hourly}
-    # The few large models would need megabytes for this, so they pass over their window instead.
-    if len(basis.landmarks) <= SOME_LANDMARKS:
-        state |= {"seen": update.record_seen(load, plan), "curvature": update.curvature_of(basis, gram)}
-        state["mean_weight"] = rows.mean_weight
+    state |= update.for_updates(load, plan, rows, basis, gram, solution)
     return Fit(state, tuned, table, held_out)
-
-
-def update_lagged(previous: Fit, load: np.ndarray, plan: Plan, shared: State | None, memory_days: int) -> State | None:
-    """The state with the new days added, or None if the model has to be fitted again."""
-    state, model = previous.state, unpack(previous.state["model"])
-    if "seen" not in state or not update.can_update(state["seen"], load, plan):
-        return None
-    basis, since = basis_on(model.kernel, model.centres), state["seen"]["stop"] - plan.clock.first
-    if not update.is_same_basis(basis, state["curvature"]):
-        return None
-    state = state | {"seen": update.record_seen(load, plan, state["seen"])}
-    if np.isnan(load[since:]).all():
-        return state
-    new = plan.derived(update.new_rows, since, memory_days)
-    try:
-        rows = Rows.of(load[-len(new.clock) :], new, Scaling(**state["scaling"]), fewest_days=0)
-    except TooFewReadings:  # Their covariates are missing, or they follow a long gap.
-        return None
-    X = without_unused(rows, previous.tuned.get("covariates", {})).X
-    errors = rows.y - model(X) - _pooled(shared, rows.X)
-    gram = basis.gram(X, errors, rows.weights * rows.mean_weight / state["mean_weight"])
-    model, curvature = update.stepped(model, basis, state["curvature"], gram, previous.tuned["C"])
-    (low, high), (new_low, new_high) = state["bounds"], input_bounds(X)
-    bounds = np.stack([np.fmin(low, new_low), np.fmax(high, new_high)])
-    return state | {"model": pack(model), "curvature": curvature, "bounds": bounds}
 
 
 def predict_lagged(state: State, load: np.ndarray, plan: Plan, shared: State | None) -> np.ndarray:
@@ -126,7 +97,7 @@ def predict_lagged(state: State, load: np.ndarray, plan: Plan, shared: State | N
     scaling, model = Scaling(**state["scaling"]), own_model(state)
     features = scaling.features(load, plan)
     X = features.X.clip(*model.bounds)
-    departure = model.expansion(X) + _pooled(shared, features.X)
+    departure = model.expansion(X) + predict_pooled(shared, features.X)
     if model.hourly is not None:
         departure += model.share * (predict_hourly(model.hourly, X, plan) - departure)
     return scaling.restore(departure, features)
@@ -142,7 +113,8 @@ def _draw(rows: Rows, count: int, rng: Rng) -> np.ndarray:
     return rows.X[rng.choice(len(rows.y), min(count, len(rows.y)), replace=False)]
 
 
-def _pooled(shared: State | None, X: np.ndarray) -> np.ndarray | float:
+def predict_pooled(shared: State | None, X: np.ndarray) -> np.ndarray | float:
+    """The global model's value at each row of `X`, or 0 if there is none."""
     if not shared:
         return 0.0
     if "prepared" not in shared:  # Set up once, for all the meters of the task that has read this state.

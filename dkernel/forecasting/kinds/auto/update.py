@@ -9,11 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from dkernel.forecasting.kinds.auto.search import SOME_LANDMARKS
 from dkernel.forecasting.kinds.base import State
+from dkernel.forecasting.kinds.direct import Rows
 from dkernel.forecasting.plan import Plan
 from dkernel.solvers.nystroem import Basis, Expansion
 
 _MOST_GROWTH = 0.1
+
+
+def for_updates(load: np.ndarray, plan: Plan, rows: Rows, basis: Basis, gram: np.ndarray, fit: np.ndarray) -> State:
+    """What a model's state must hold to be updated. `gram` is that of `rows`, and `fit` its solution."""
+    if len(basis.landmarks) > SOME_LANDMARKS:  # These few would need megabytes, so they pass over their window instead.
+        return {}
+    return {"seen": record_seen(load, plan), "curvature": curvature_of(basis, gram), "mean_weight": rows.mean_weight}
 
 
 def record_seen(load: np.ndarray, plan: Plan, earlier: State | None = None) -> State:
