@@ -5,14 +5,19 @@ from typing import Annotated
 
 from typer import Argument, Context, Option
 
-from dkernel.cluster.processes import prepare_workers
+from dkernel.cluster.processes import fork_workers_after, start_method
+
+# Often too small to need workers, whose imports would then only take a CPU from the command.
+_LIGHT_COMMANDS = ("forecast", "ingest")
 
 
 def _prepare_if_local(context: Context, cluster: Path | None) -> Path | None:
     """The workers' imports then run beside the driver's, and only once."""
     # `submit` parses another command's flags too, without running it.
     if cluster is None and context.find_root().invoked_subcommand == context.info_name:
-        prepare_workers("dkernel.workflows.preload")
+        fork_workers_after("dkernel.workflows.preload")
+        if context.info_name not in _LIGHT_COMMANDS:
+            start_method()
     return cluster
 
 

@@ -11,7 +11,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from dkernel.cluster.base import Cluster, SbatchOptions, check_counts, check_memory
-from dkernel.cluster.processes import DASK_SETTINGS, KEEP_MEMORY, ONE_THREAD
+from dkernel.cluster.processes import KEEP_MEMORY, ONE_THREAD, start_method
 from dkernel.cluster.runner import Runner
 from dkernel.solvers.memory import allowed_bytes
 
@@ -56,8 +56,10 @@ class Local(Cluster):
             # Otherwise Dask gives up for good on a worker that is down 15 seconds after a death.
             "distributed.deploy.lost-worker-timeout": "52w",
         }
+        if method := start_method():
+            settings["distributed.worker.multiprocessing-method"] = method
         with (
-            dask.config.set(settings | DASK_SETTINGS),
+            dask.config.set(settings),
             TemporaryDirectory(prefix="dkernel-") as spill,
             LocalCluster(
                 n_workers=workers,

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from contextlib import suppress
+from functools import cache
 from multiprocessing import forkserver
 
 # Tasks are single-threaded and there is one to a core. Inherited settings would beat Dask's defaults.
@@ -13,28 +14,37 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_
 # Each meter frees and asks for the same few megabytes. Given back to the system, they cost page faults each time.
 KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 
-DASK_SETTINGS: dict[str, str] = {}
-"""What a local cluster needs to use the process that `prepare_workers` has started, if it has."""
+_preload: list[str] = []
 
 
-def prepare_workers(module: str) -> None:
-    """Start a process that imports `module` while this one goes on, and that local workers are forked from.
+def fork_workers_after(module: str) -> None:
+    """From now on, fork local workers from a process that has imported `module`.
 
     That process lives as long as this one, so it is for the command line alone.
     """
-    if sys.platform != "linux" or DASK_SETTINGS:
-        return
+    _preload[:] = [module]
+
+
+def start_method() -> str | None:
+    """Start the process of `fork_workers_after`, which imports while this one goes on. None if there is to be none."""
+    return _start_server() if _preload and sys.platform == "linux" else None
+
+
+@cache
+def _start_server() -> str | None:
+    method = None
     ours, on_interrupt = dict(os.environ), signal.signal(signal.SIGINT, signal.SIG_IGN)  # The driver handles Ctrl-C.
     # It must import what this process would, and not a user's file of the same name in the working folder.
     os.environ.update(ONE_THREAD | KEEP_MEMORY, PYTHONPATH=os.pathsep.join(sys.path), PYTHONSAFEPATH="1")
     with suppress(OSError):  # As when TMPDIR is too long for a socket's name. Workers then start afresh.
-        forkserver.set_forkserver_preload([module])
+        forkserver.set_forkserver_preload(_preload)
         forkserver.ensure_running()
-        DASK_SETTINGS["distributed.worker.multiprocessing-method"] = "forkserver"
+        method = "forkserver"
         atexit.register(_end_server)
     signal.signal(signal.SIGINT, on_interrupt)
     os.environ.clear()
     os.environ.update(ours)
+    return method
 
 
 def _end_server() -> None:

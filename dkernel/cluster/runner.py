@@ -8,13 +8,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from queue import Empty, SimpleQueue
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
-from distributed import Client, Future, KilledWorker
 from threadpoolctl import ThreadpoolController
 
 from dkernel.errors import InputError, RunError
 from dkernel.timegrid import Span
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -42,7 +44,7 @@ class Runner:
     With no client, tasks run in this process.
     """
 
-    client: Client | None = None
+    client: "Client | None" = None
     progress: Progress | None = None
     patience: int = 600
     supplier: Supplier | None = None
@@ -74,6 +76,8 @@ class Runner:
                     done.append(task(item))
                 report(stage, len(done), len(items))
             return done
+        from distributed import Future, KilledWorker
+
         pending, ended = dict[Future, int](), SimpleQueue[Future]()
         results, losses, watch = dict[int, R](), Counter[tuple[int, int]](), _Watch(self, client)
 
@@ -123,7 +127,7 @@ class Runner:
 class _Watch:
     """Notices a cluster that has gone without workers for too long."""
 
-    def __init__(self, runner: Runner, client: Client) -> None:
+    def __init__(self, runner: Runner, client: "Client") -> None:
         self.runner, self.client = runner, client
         self.staffed = time.monotonic()
         self.due = self.staffed + (runner.supplier is None) * _GLANCE_SECONDS

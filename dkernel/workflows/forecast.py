@@ -8,11 +8,10 @@ from datetime import UTC, datetime
 from itertools import compress
 from os import PathLike
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 import pyarrow as pa
-from distributed import Client
 
 from dkernel.cluster.runner import Progress, Runner
 from dkernel.engine.alerts import covariate_alerts, in_order, model_alerts, reading_alerts, version_alerts
@@ -26,6 +25,7 @@ from dkernel.engine.model_io import fleet_for
 from dkernel.engine.runs import scratch
 from dkernel.engine.tables import copy_table, forecast_table, read_table, table_path, write_tables
 from dkernel.engine.window import Window, forecast_window
+from dkernel.engine.workload import forecast_seconds
 from dkernel.errors import InputError
 from dkernel.forecasting.blocks import Block
 from dkernel.forecasting.fallback import RECENT_DAYS
@@ -33,6 +33,9 @@ from dkernel.forecasting.forecast_series import SOURCES
 from dkernel.job.schema import JobLike, load_job
 from dkernel.store.atomic import write_json
 from dkernel.store.versions import Version, Versions
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 logger = logging.getLogger(__name__)
 
@@ -79,7 +82,7 @@ def forecast(
     *,
     origin: str | None = None,
     output: str | PathLike[str] | None = None,
-    client: Client | None = None,
+    client: "Client | None" = None,
     cluster: ClusterFile | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
@@ -115,7 +118,7 @@ def forecast(
     window = forecast_window(fleet, [tick], is_live=is_due)
     refuse_missing_covariates(window)  # before any cluster starts
     since = min(tick, fleet.end) - RECENT_DAYS * fleet.grid.slots
-    with running(client, cluster, workers, progress) as runner:
+    with running(client, cluster, workers, progress, forecast_seconds(fleet, window)) as runner:
         result = write_forecast(
             fleet, version, window, runner, since, target, is_look_back=is_look_back, imputes=False
         )[0]

@@ -4,7 +4,12 @@ import gc
 from importlib import import_module
 
 gc.disable()  # Imports make no garbage, and looking for it takes a fifth of their time.
-for name in ("dkernel.workflows.backtest.command", "dkernel.forecasting.kinds.auto.kind", "holidays.countries"):
+for name in (
+    "distributed",
+    "dkernel.workflows.backtest.command",
+    "dkernel.forecasting.kinds.auto.kind",
+    "holidays.countries",
+):
     import_module(name)
 gc.freeze()  # A collection in a worker would copy every page that it visits.
 gc.enable()

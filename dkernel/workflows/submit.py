@@ -11,7 +11,8 @@ from pathlib import Path
 from dkernel.cluster import schedule, slurm
 from dkernel.cluster.daily import begin, local_zone, next_run
 from dkernel.cluster.script import Daily, command_script
-from dkernel.engine.connect import ClusterFile, load_cluster
+from dkernel.engine.cluster_file import load_cluster
+from dkernel.engine.connect import ClusterFile
 from dkernel.errors import InputError, suggest
 from dkernel.job.schema import load_job
 from dkernel.store.arrays import digest

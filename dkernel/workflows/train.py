@@ -3,8 +3,7 @@
 import logging
 from dataclasses import dataclass, field
 from pathlib import Path
-
-from distributed import Client
+from typing import TYPE_CHECKING
 
 from dkernel.cluster.runner import Progress
 from dkernel.engine.connect import ClusterFile, running
@@ -14,7 +13,11 @@ from dkernel.engine.model_io import none_fitted, publish
 from dkernel.engine.readings.screen import log_screened
 from dkernel.engine.runs import resumable
 from dkernel.engine.window import training_window
+from dkernel.engine.workload import fit_seconds
 from dkernel.job.schema import JobLike, load_job
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 logger = logging.getLogger(__name__)
 
@@ -54,7 +57,7 @@ def train(
     job: JobLike,
     *,
     origin: str | None = None,
-    client: Client | None = None,
+    client: "Client | None" = None,
     cluster: ClusterFile | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
@@ -71,8 +74,9 @@ def train(
         Run on this cluster, whose workers must see the store and the output.
     cluster : path, optional
         Or start the cluster that this file describes.
-    workers : int, default=one for each CPU
-        Or start a local cluster of this many processes.
+    workers : int, optional
+        Or start a local cluster of this many processes. With none of the three there is one for each CPU, but a job
+        of a few seconds runs in this process.
     progress : callable, optional
         Called with a stage's name, its finished tasks and its total.
     """
@@ -81,7 +85,7 @@ def train(
     if origin is None:
         fleet.warn_of_unused_readings(window.origins[0])
     with resumable(fleet, "train", window.origins) as work:
-        with running(client, cluster, workers, progress) as runner:
+        with running(client, cluster, workers, progress, fit_seconds(fleet, window)) as runner:
             fitted = fit_fleet(fleet, window, work, runner)
         version, refusal = publish(fleet, fitted)
     if not refusal and (message := none_fitted(version)):

@@ -3,7 +3,7 @@ from typer.testing import CliRunner
 
 from dkernel import InputError, submit
 from dkernel.cli.app import app
-from dkernel.cluster.processes import DASK_SETTINGS
+from dkernel.cluster.processes import start_method
 from dkernel.forecasting.synthetic import generate_fleet
 from tests.helpers import ROOT, make_job, make_store, run_cli
 
@@ -21,7 +21,7 @@ def test_submit_checks_the_commands_own_flags_before_it_queues(tmp_path):
     assert mistyped.exit_code == 2
     assert "--outpt" in mistyped.output
     assert "#SBATCH" not in mistyped.output
-    assert not DASK_SETTINGS  # No workers were prepared.
+    assert start_method() is None  # No workers were prepared.
 
 
 @pytest.mark.parametrize("flags", [["--workers", "4"], ["--cluster=other.toml"]])

@@ -14,7 +14,8 @@ from dkernel import InputError, submit, train
 from dkernel.cluster import slurm
 from dkernel.cluster.hub import hub
 from dkernel.cluster.script import command_script
-from dkernel.engine.connect import load_cluster, running
+from dkernel.engine.cluster_file import load_cluster
+from dkernel.engine.connect import running
 from dkernel.errors import RunError
 from tests.cluster.faults import cluster_file, small_job
 from tests.helpers import ROOT, make_job

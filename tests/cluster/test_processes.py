@@ -35,14 +35,14 @@ def start_training(job):
 
 def test_workers_import_no_file_from_the_working_folder(job):
     (job.parent / "holidays.py").write_text("open('imported', 'w')")
-    subprocess.run([*COMMAND, "train", job], cwd=job.parent, check=True)
+    subprocess.run([*COMMAND, "train", job, "--workers", "1"], cwd=job.parent, check=True)
     assert not (job.parent / "imported").exists()
 
 
 @pytest.mark.slow
 def test_workers_start_afresh_where_the_temporary_folder_is_too_deep_for_a_socket(job):
     (deep := Path(job.parent, "t" * 120)).mkdir()
-    subprocess.run([*COMMAND, "train", job], env=os.environ | {"TMPDIR": str(deep)}, check=True)
+    subprocess.run([*COMMAND, "train", job, "--workers", "1"], env=os.environ | {"TMPDIR": str(deep)}, check=True)
     assert (job.parent / "run-job" / "models" / "v0001").is_dir()
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 from dkernel import load_job
-from dkernel.engine.connect import load_cluster
+from dkernel.engine.cluster_file import load_cluster
 from dkernel.forecasting.synthetic import generate_fleet
 from tests.docs.manual import blocks
 from tests.helpers import ROOT, make_store

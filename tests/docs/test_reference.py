@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 
 from dkernel import ingest
 from dkernel.cli.app import app
-from dkernel.engine.connect import CLUSTER_KINDS
+from dkernel.engine.cluster_file import CLUSTER_KINDS
 from dkernel.forecasting.comparison import METHODS, method_class
 from dkernel.forecasting.kinds import KINDS, kind_class
 from dkernel.job.fields import Section

@@ -3,7 +3,7 @@ import dataclasses
 import pytest
 
 from dkernel import InputError, load_job
-from dkernel.engine.connect import load_cluster
+from dkernel.engine.cluster_file import load_cluster
 from dkernel.forecasting.kinds import KINDS, kind_class
 from dkernel.job.schema import Job
 from tests.helpers import ROOT, make_job

@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import pyarrow as pa
-from distributed import Client
 
 from dkernel.cluster.runner import Progress
 from dkernel.engine.connect import ClusterFile, running
@@ -22,6 +21,9 @@ from dkernel.forecasting.kinds import KINDS
 from dkernel.job.schema import JobLike, load_job
 from dkernel.store.atomic import discard, write_json
 from dkernel.workflows.backtest.replay import COMPARED, RANKING, Replay
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 logger = logging.getLogger(__name__)
 
@@ -109,7 +111,7 @@ def backtest(
     *,
     compare: Any = None,
     output: str | PathLike[str] | None = None,
-    client: Client | None = None,
+    client: "Client | None" = None,
     cluster: ClusterFile | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
@@ -136,7 +138,7 @@ def backtest(
     target = own if output is None else table_path(output)
     replay = _replay(fleet, rivals)
     with resumable(fleet, "backtest") as work:
-        with running(client, cluster, workers, progress) as runner:
+        with running(client, cluster, workers, progress, replay.seconds) as runner:
             results = replay.run(work, runner)
         for outdated in (RANKING, COMPARED):
             discard(job.output / outdated)

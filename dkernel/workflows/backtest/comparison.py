@@ -1,6 +1,7 @@
 """A backtest of several models: each is replayed on the same origins, and then set against the job's own."""
 
 import json
+import math
 import os
 import socket
 import threading
@@ -30,6 +31,8 @@ from dkernel.workflows.backtest.replay import COMPARED, RANKING, Replay, Scored
 
 class Comparison:
     """The job's model and those of `compare`. It is used as a `Replay` is."""
+
+    seconds = math.inf  # Another library's fit may kill its process.
 
     def __init__(self, fleet: Fleet, compare: Any) -> None:
         self._fleet, self._contenders, self._replays = fleet, contenders(fleet, compare), []

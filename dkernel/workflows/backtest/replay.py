@@ -17,6 +17,7 @@ from dkernel.engine.forecast.driver import forecast_fleet
 from dkernel.engine.forecast.views import refuse_missing_covariates
 from dkernel.engine.tables import forecast_table, write_tables
 from dkernel.engine.window import forecast_window, training_window
+from dkernel.engine.workload import fit_seconds, forecast_seconds
 from dkernel.errors import InputError
 from dkernel.forecasting.blocks import Block, join_rows
 from dkernel.forecasting.evaluation.scores import score_block
@@ -62,6 +63,13 @@ class Replay:
         ]
         for _, future in self._windows:
             refuse_missing_covariates(future)
+
+    @property
+    def seconds(self) -> float:
+        """A rough CPU time of `run`."""
+        return sum(
+            fit_seconds(self.fleet, past) + forecast_seconds(self.fleet, future) for past, future in self._windows
+        )
 
     def run(self, work: Path, runner: Runner) -> Iterator[Block]:
         """Run the tasks now, and return their results a batch at a time."""

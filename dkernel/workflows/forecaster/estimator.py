@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
-from distributed import Client
 
 from dkernel.cluster.runner import Progress, Runner
 from dkernel.errors import InputError, RunError
@@ -31,6 +30,9 @@ from dkernel.workflows.forecaster.plotting import plot_forecast
 from dkernel.workflows.forecaster.workspace import Folder, Workspace
 from dkernel.workflows.inspect import StoreSummary, inspect
 from dkernel.workflows.train import train
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,7 +96,7 @@ class Forecaster:
         seed: int | None = None,
         timezone: str | None = None,
         read: dict[str, dict[str, Any]] | None = None,
-        client: Client | None = None,
+        client: "Client | None" = None,
         workspace: Folder | None = None,
         progress: Progress | None = None,
         **keys: Any,
@@ -231,7 +233,7 @@ class Forecaster:
         workspaces.save(Path(folder).expanduser().absolute(), fitted, settings)
 
     @classmethod
-    def load(cls, folder: Folder, *, client: Client | None = None, workspace: Folder | None = None) -> Self:
+    def load(cls, folder: Folder, *, client: "Client | None" = None, workspace: Folder | None = None) -> Self:
         """The model that `save` wrote."""
         work, saved = workspaces.load(Path(folder).expanduser().absolute(), workspace)
         model = cls(**saved["params"], client=client, workspace=workspace)

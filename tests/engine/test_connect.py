@@ -1,0 +1,45 @@
+import math
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from dkernel.engine.connect import running
+from dkernel.engine.fleet import Fleet
+from dkernel.engine.window import training_window
+from dkernel.engine.workload import fit_seconds
+from dkernel.forecasting.synthetic import generate_fleet
+from dkernel.job.schema import load_job
+from tests.helpers import ROOT, make_job, make_store
+
+
+@pytest.fixture
+def job(tmp_path):
+    make_store(tmp_path, generate_fleet(3, "2024-05-01", "2024-06-01").loads)
+    return make_job(tmp_path)
+
+
+def test_a_small_job_imports_no_dask(job):
+    code = (
+        "import sys, dkernel\n"
+        "for command in (dkernel.train, dkernel.forecast, dkernel.backtest): command(sys.argv[1])\n"
+        "print([name for name in ('dask', 'distributed') if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code, job], cwd=ROOT, text=True) == "[]\n"
+
+
+def test_a_small_job_keeps_the_cluster_that_was_chosen(client):
+    with running(client, None, None, None, seconds=0) as runner:
+        assert runner.run("s", lambda _: os.getpid(), [0]) != [os.getpid()]
+
+
+def test_a_small_job_unwinds_when_it_is_cancelled():
+    with pytest.raises(SystemExit, match="143"), running(None, None, None, None, seconds=0) as runner:
+        runner.run("s", signal.raise_signal, [signal.SIGTERM])
+
+
+def test_a_fit_that_may_exhaust_memory_is_never_small(job):
+    fleet = Fleet(load_job(job).model_copy(update={"model": {"kind": "lssvr"}}))
+    assert fit_seconds(fleet, training_window(fleet, fleet.end)) == math.inf
