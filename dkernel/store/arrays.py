@@ -4,17 +4,14 @@ import hashlib
 import json
 import zlib
 from collections.abc import Mapping
-from copy import deepcopy
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import ZstdCodec
-from zarr.storage import LocalStore, StorePath
 
 from dkernel.errors import InputError
+from dkernel.store import codec
 from dkernel.store.atomic import draft, write_json
 
 _METADATA, _CHECKSUM = "zarr.json", "checksum"
@@ -48,21 +45,13 @@ def write_array(
     target: Path, values: np.ndarray, *, rows: int | None = None, attributes: Mapping[str, Any] | None = None
 ) -> None:
     """Store `values` in one file. With `rows`, that many can be read without the rest."""
-    whole = tuple(max(size, 1) for size in values.shape)
+    metadata = codec.describe_array(values.shape, values.dtype, rows)
+    data = codec.encode(values, rows) if values.size else b""
+    metadata["attributes"] = {**(attributes or {}), "crc32": zlib.crc32(data)}
     with draft(target) as path:
-        zarr.create_array(
-            str(path),
-            shape=values.shape,
-            dtype=values.dtype,
-            chunks=whole if rows is None else (rows, *whole[1:]),
-            shards=None if rows is None else (-(-whole[0] // rows) * rows, *whole[1:]),
-            fill_value=np.nan if values.dtype.kind == "f" else 0,
-            compressors=ZstdCodec(level=1, checksum=True),
-            chunk_key_encoding={"name": "default", "separator": "."},
-            config={"write_empty_chunks": True},
-        )[...] = values
-        metadata = json.loads((path / _METADATA).read_bytes())
-        metadata["attributes"] = {**(attributes or {}), "crc32": _crc32(path, values)}
+        path.mkdir()
+        if data:
+            _chunk(path, values.ndim).write_bytes(data)
         (path / _METADATA).write_text(json.dumps(_with_checksum(metadata)), encoding="utf-8")
 
 
@@ -70,11 +59,7 @@ def read_array(path: Path, rows: slice = slice(None), *, verify: bool = False) -
     """Some rows of an array, and its attributes. `verify` also checks the bytes that do not bear on those rows."""
     try:
         metadata = _read_metadata(path)
-        array = zarr.Array.from_dict(StorePath(LocalStore(path, read_only=True)), deepcopy(metadata))
-        # Zarr reads a missing or empty file as the fill value; here that would turn lost data into gaps.
-        if array.size and not _chunk(path, array.ndim).stat().st_size:
-            raise ValueError("its data file is empty")
-        values, attributes = np.asarray(array[rows]), metadata.get("attributes", {})
+        values, attributes = _decode(path, metadata, rows), metadata.get("attributes", {})
         if _CHECKSUM not in attributes and "." in path.name:
             _check_name(path, (path / _METADATA).stat().st_mtime_ns)
         if verify and "crc32" in attributes and attributes["crc32"] != _crc32(path, values):
@@ -156,10 +141,22 @@ def _read_metadata(folder: Path, check: bool = True) -> dict[str, Any]:
     return metadata
 
 
+def _decode(path: Path, metadata: dict[str, Any], rows: slice) -> np.ndarray:
+    file = _chunk(path, len(metadata["shape"]))
+    # Zarr reads a missing or empty file as the fill value; here that would turn lost data into gaps.
+    if all(metadata["shape"]) and not file.stat().st_size:
+        raise ValueError("its data file is empty")
+    if codec.is_ours(metadata):
+        return codec.decode(file, metadata, rows)
+    import zarr
+
+    return np.asarray(zarr.open_array(str(path), mode="r", zarr_format=3)[rows])
+
+
 @lru_cache(maxsize=4096)
 def _check_name(path: Path, modified: int) -> None:
     """An array of store format 1 has no checksum of its metadata, but its name ends in a digest of its values."""
-    if digest(np.asarray(zarr.open_array(str(path), mode="r", zarr_format=3)[...])) != path.suffix[1:]:
+    if digest(_decode(path, _read_metadata(path), slice(None))) != path.suffix[1:]:
         raise ValueError("its values are not those that it was named for")
 
 
