@@ -1,6 +1,10 @@
 """GEFCom2014's load and price tracks, through ingest, train and forecast with the shipped job files.
 
 Before each task the store gains only what the contestants had been given by then.
+
+Settings were chosen on 2009 and 2010 for load, and on four two-month spans before 4 July 2013 for price. The price
+track was scored once. The load track was scored with and without the lasting part of ``blend``, which was adopted for
+its gain on 2009 and 2010.
 """
 
 import argparse

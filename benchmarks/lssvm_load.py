@@ -1,4 +1,8 @@
-"""Espinoza's and Moret's comparisons on real load: each kind fitted once, then run over the weeks that follow."""
+"""Espinoza's and Moret's comparisons on real load: each kind fitted once, then run over the weeks that follow.
+
+Espinoza's has hourly readings with the true temperature, 24 lags, one fit on 2013, and the next eight weeks. Moret's
+forecasts New South Wales five minutes ahead with the price known, over the last of eight weeks.
+"""
 
 import argparse
 from collections.abc import Iterator

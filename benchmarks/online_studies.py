@@ -1,4 +1,10 @@
-"""Vrablecová's studies of the online SVR, on public data. Every figure is a MAPE in percent."""
+"""Vrablecová's studies of the online SVR, on public data. Every figure is a MAPE in percent.
+
+Parameters are searched before the test, at the default size of search, and the models then learn as the test goes on.
+`auto` is fitted once. Only the study of inputs has a covariate; the others are one step ahead, on "lags". LIBSVM runs
+at its default tolerance. The two searches get 24 and 22 evaluations, over five seeds. Our cuckoo search is the form
+with Lévy flights and abandoned nests, where the paper's birds each lay several eggs.
+"""
 
 import argparse
 from collections.abc import Callable

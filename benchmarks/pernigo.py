@@ -1,4 +1,9 @@
-"""The tables of Pernigo (2024): Melbourne, national loads, the choice of kernel, and point forecasts."""
+"""The tables of Pernigo (2024): Melbourne, national loads, the choice of kernel, and point forecasts.
+
+The thesis' C of 1 is 100 here, except for the linear, cosine and polynomial kernels, because its package scales the
+others. The point forecasts use the target month's true temperature. An exact fit on all 50,000 rows needs 20 GB, so
+kernel ridge has 2,500 landmarks and an intercept, and the SVR is exact on every fifth row with five times the C.
+"""
 
 import argparse
 

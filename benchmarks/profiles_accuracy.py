@@ -1,4 +1,8 @@
-"""Planted daily shapes, and the Swiss households' clusters against their heating survey and as groups."""
+"""Planted daily shapes, and the Swiss households' clusters against their heating survey and as groups.
+
+The generated meters have London's temperatures of 2013. Their size, heating strength, threshold and heating hours are
+random and unrelated to their shape. The backtest of clusters takes every sixth home, and the last two weeks.
+"""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,9 @@
-"""Planted and placebo prices on real loads, and what London's dynamic tariff gives."""
+"""Planted and placebo prices on real loads, and what London's dynamic tariff gives.
+
+A random price is redrawn every half hour, 3 hours or day, and one σ of it takes 5% off the mean load, or 20% off a
+single home's. A placebo is such a price with no effect, on the last 120 days. London's high price is 67.2p and its low
+one 3.99p, for the usual 11.76p.
+"""
 
 import argparse
 

@@ -1,6 +1,15 @@
 """Vrablecová's Table 5 on public data: the day-ahead MAPE of an aggregate load, from July to December.
 
-It needs the extras `trees`, `series` and `neural`. docs/comparison.md lists the departures from the paper.
+It needs the extras `trees`, `series` and `neural`.
+
+The departures from the paper:
+
+- It forecasts every day, as ``--every 1d`` does. Its windows are kept, though it chose them on its own test period.
+- The ensembles have 100 trees, not 500 to 1,100. The networks are scikit-learn's, and stop when the training loss does.
+- Loads are standardised, not scaled to 0..1. Both SVRs have ε = 0.06, where it prints 0.99 for SVR-week.
+- STL repeats the last season, and forecasts the rest as one series.
+- The de-noised load comes from the 14 days before each origin.
+- The online SVR is tuned by 6 particles in 4 generations, not 35 in 35.
 """
 
 import argparse

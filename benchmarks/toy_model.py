@@ -1,4 +1,8 @@
-"""Moret's toy model: each method against the noise floor, and adaptation after a drift."""
+"""Moret's toy model: each method against the noise floor, and adaptation after a drift.
+
+5,000 generated rows train and 5,000 test, with settings from 3-fold cross-validation. Adapted models are scored on
+forecasts made before each update.
+"""
 
 import argparse
 
