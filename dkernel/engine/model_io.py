@@ -10,22 +10,42 @@ from dkernel.engine.fleet import Fleet
 from dkernel.errors import InputError
 from dkernel.forecasting import features
 from dkernel.forecasting.fit_series import MeterModel
-from dkernel.forecasting.kinds.base import State
+from dkernel.forecasting.kinds.base import FOR_UPDATES, State
 from dkernel.job.data import CURATION_KEYS
 from dkernel.job.schema import Job
 from dkernel.store.arrays import digest, is_group
 from dkernel.store.atomic import discard
-from dkernel.store.bundle import read_bundle
-from dkernel.store.integrity import is_usable, version_damage
+from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.integrity import is_usable
 from dkernel.store.lock import check_held
 from dkernel.store.reader import Store
-from dkernel.store.versions import Version, Versions
+from dkernel.store.versions import Version, Versions, updates_of
 
 logger = logging.getLogger(__name__)
 
 _AS_TRAINED = ("covariates", "holidays", "bridge_days")
 _OTHER_STORE = "was trained on another store, or before meters were removed from this one or renamed"
 _EDITED = "was trained before something in the store was undone, removed or renamed"
+
+
+def write_models(target: Path, models: dict[str, MeterModel], **extra: Any) -> None:
+    """Write a bundle of a version, and beside it the parts of its models that are only `FOR_UPDATES`."""
+    saved, updates = [], {}
+    for name, model in models.items():
+        state = model.state and dict(model.state)
+        if state and FOR_UPDATES in state:
+            updates[name] = state.pop(FOR_UPDATES)
+        saved.append([name, vars(model) | {"state": state}])
+    if updates:  # First, since a bundle of models that is there marks its task as done.
+        write_bundle(updates_of(target), list(updates.items()))
+    write_bundle(target, {"models": saved, **extra})
+
+
+def restore_updates(path: Path, models: dict[str, MeterModel]) -> None:
+    """Give the models of the bundle `path` their parts `FOR_UPDATES`, if its version still has them."""
+    for name, part in read_bundle(updates_of(path)) if updates_of(path).exists() else ():
+        if (state := models[name].state) is not None:
+            state[FOR_UPDATES] = part
 
 
 def read_models(path: Path) -> tuple[dict[str, MeterModel], dict[str, State]]:
@@ -46,9 +66,7 @@ def read_shared(folder: Path, *names: str | None) -> dict[str, State]:
 
 def site_weights(version: Version) -> Iterator[tuple[str, str, str, float]]:
     """Each series of a version, a covariate that has sites, one of those that it uses, and its weight."""
-    record = version.record
-    bundles = [f"meters-{number}" for number in range(-(-record.meters.count // record.meters.batch_size))]
-    for bundle in [*bundles, *(f"groups-{n}" for n in sorted(set(record.groups.values())))] if record.location else ():
+    for bundle in version.record.bundles if version.record.location else ():
         for name, fields in read_bundle(version.path / bundle)["models"]:
             for blend in Location.of(fields.get("location", ()) if fields["status"] == "fitted" else ()).blends:
                 pairs = () if blend.is_extra else zip(blend.sites, blend.weights, strict=True)
@@ -96,28 +114,31 @@ def incompatibility(fleet: Fleet, version: Version) -> str | None:
 
 
 def publish(fleet: Fleet, fitted: Version) -> tuple[Version, str | None]:
-    """Publish a version, and make it current unless there is a `refusal`, which is returned with it."""
+    """Publish a version, and make it current unless it `is_refused`. Returns it, and any reason for that."""
     versions = Versions(fleet.job.output)
     check_held(fleet.job.output)
     # A first version with no index was left by a run that was killed as it published, and a good one replaces it.
     is_first = versions.folders() == ["v0001"] and not is_group(versions.path) and fitted.record.is_good
     if versions.has_lost_index() and not is_first:
         _mend_index(versions)
-    version = versions.publish(fitted, current=not refusal(fleet, fitted))
-    return version, refusal(fleet, version)
+    refused = is_refused(fleet, fitted)
+    version = versions.publish(fitted, current=not refused)
+    if not refused:
+        return version, None
+    fault = fleet.excess_failures(version, version.record.failures) or none_fitted(version) or ""
+    cure = f"Version {versions.current_name()} stays current; `dkernel rollback JOB {version.name}` overrides that."
+    return version, f"{fault.rstrip('.')}. {cure}"
 
 
-def refusal(fleet: Fleet, version: Version) -> str | None:
-    """Why `version` must not replace the current one: it is bad, and that one is good and still fits the store."""
-    if not (fault := _fault(fleet, version)):
-        return None
+def is_refused(fleet: Fleet, version: Version) -> bool:
+    """Whether `version` must not replace the current one: it is bad, and that one is good and still fits the store."""
+    if version.record.is_good:
+        return False
     try:
         current = Versions(fleet.job.output).current()
     except InputError:  # There is none that could be used.
-        return None
-    if _fault(fleet, current) or not _is_same_store(fleet, current) or any(version_damage(current.path)):
-        return None
-    return f"{fault} Version {current.name} stays current; `dkernel rollback JOB {version.name}` overrides that."
+        return False
+    return _is_same_store(fleet, current) and is_usable(current.path)
 
 
 def none_fitted(version: Version) -> str | None:
@@ -135,11 +156,6 @@ def _mend_index(versions: Versions) -> None:
         versions.point_at(next((name for name in reversed(names) if is_usable(versions.path / name)), names[-1]))
     else:
         discard(versions.path)
-
-
-def _fault(fleet: Fleet, version: Version) -> str | None:
-    excess = fleet.excess_failures(version, version.record.failures)
-    return f"{excess.rstrip('.')}." if excess else none_fitted(version)
 
 
 def _is_edited(fleet: Fleet, version: Version) -> bool:

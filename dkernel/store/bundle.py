@@ -2,6 +2,7 @@
 
 import json
 import math
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ from dkernel.errors import describe
 from dkernel.filesystem import appears
 from dkernel.store.arrays import Damaged, encode_json, read_array, write_array
 
-_MARK = "$array"
+_MARK, _AS = "$array", "as"
+_PLAIN = frozenset({str, int, bool, type(None)})
+_FEWEST_PACKED, _FEWEST_HALVED = 16, 256  # numbers
 
 
 def write_bundle(target: Path, content: Any) -> None:
@@ -19,32 +22,41 @@ def write_bundle(target: Path, content: Any) -> None:
 
     The arrays' bytes are laid end to end, little-endian. The rest follows them as JSON, from the
     offset in the attribute ``json``, with ``{"$array": [offset, shape, dtype]}`` in each array's place.
+    A long list of floats is stored as an array, and a float32 array as float16 if that loses nothing. The entry's
+    ``as`` then says what it was.
     """
-    arrays: list[np.ndarray] = []
+    arrays: list[bytes] = []
     size = 0
 
-    def encode(value: Any) -> Any:
+    def store(array: np.ndarray) -> dict[str, Any]:
         nonlocal size
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"A bundle holds numeric arrays only, got one of {array.dtype}.")
+        name, little_endian = _described(array.dtype)
+        arrays.append(array.astype(little_endian, copy=False).tobytes())
+        size += array.nbytes
+        return {_MARK: [size - array.nbytes, array.shape, name]}
+
+    def encode(value: Any) -> Any:
+        if type(value) in _PLAIN:
+            return value
+        if isinstance(value, np.ndarray):
+            return store(value) if (half := _halved(value)) is None else store(half) | {_AS: "float32"}
         if isinstance(value, dict):
             if _MARK in value:
                 raise ValueError(f"{_MARK!r} is reserved in bundles.")
             return {key: encode(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
+            if len(value) >= _FEWEST_PACKED and set(map(type, value)) == {float}:
+                return store(np.array(value)) | {_AS: "list"}
             return [encode(item) for item in value]
         if isinstance(value, np.generic):
             value = value.item()
-        if isinstance(value, float) and not math.isfinite(value):  # JSON has no such numbers.
-            value = np.array(value)
-        if not isinstance(value, np.ndarray):
-            return value
-        if value.dtype.kind not in "biuf":
-            raise TypeError(f"A bundle holds numeric arrays only, got one of {value.dtype}.")
-        arrays.append(value.astype(value.dtype.newbyteorder("<"), copy=False).ravel().view(np.uint8))
-        size += value.nbytes
-        return {_MARK: [size - value.nbytes, list(value.shape), value.dtype.name]}
+        # JSON has no infinity and no NaN.
+        return store(np.array(value)) if isinstance(value, float) and not math.isfinite(value) else value
 
     tree = encode_json(encode(content))
-    write_array(target, np.concatenate([*arrays, tree]), attributes={"json": size})
+    write_array(target, np.frombuffer(b"".join([*arrays, tree.tobytes()]), np.uint8), attributes={"json": size})
 
 
 def read_bundle(path: Path, *, verify: bool = False) -> Any:
@@ -57,10 +69,25 @@ def read_bundle(path: Path, *, verify: bool = False) -> Any:
         if _MARK not in entry:
             return entry
         offset, shape, dtype = entry[_MARK]
-        array = np.frombuffer(data, np.dtype(dtype).newbyteorder("<"), math.prod(shape), offset).astype(dtype)
-        return array.reshape(shape) if shape else array.item()
+        array = np.ndarray(shape, _described(dtype)[1], data, offset)
+        return array.tolist() if not shape or entry.get(_AS) == "list" else array.astype(entry.get(_AS, dtype))
 
     try:
         return json.loads(data[attributes["json"] :].tobytes(), object_hook=decode)
     except (ValueError, KeyError, TypeError) as error:
         raise Damaged(path, describe(error)) from error
+
+
+@cache
+def _described(dtype: np.dtype | str) -> tuple[str, np.dtype]:
+    """A type's name and its little-endian form, which NumPy is slow to work out."""
+    return np.dtype(dtype).name, np.dtype(dtype).newbyteorder("<")
+
+
+def _halved(array: np.ndarray) -> np.ndarray | None:
+    """A large float32 array in half precision, if that holds it exactly."""
+    if array.dtype != np.float32 or array.size < _FEWEST_HALVED or (array.view(np.uint32) & 0x1FFF).any():
+        return None
+    with np.errstate(over="ignore", under="ignore"):
+        half = array.astype(np.float16)
+    return half if np.array_equal(half, array) else None

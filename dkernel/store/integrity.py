@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from dkernel.errors import InputError, listing
-from dkernel.store.arrays import Damaged, read_array, read_attributes
+from dkernel.store.arrays import Damaged, check_present, read_array, read_attributes
 from dkernel.store.bundle import read_bundle
 from dkernel.store.history import FOLDERS, Change, read_change, read_changes, take_back
 from dkernel.store.manifest import HISTORY, TILE_DAYS, TILE_METERS, TILE_SITES, Manifest, split_key
 from dkernel.store.reader import Store
 from dkernel.store.tiles import tile_width
-from dkernel.store.versions import Version, Versions
+from dkernel.store.versions import Version, Versions, updates_of
 from dkernel.timegrid import DAY
 
 _READING_THREADS = 4
@@ -91,15 +91,17 @@ def version_damage(path: Path, ids: list[str] | None = None) -> Iterator[tuple[D
         yield error, f"the record of version {path.name}", []
         return
     record = Version.open(path).record
-    size, shared = record.meters.batch_size, {record.shared.name}
-    names = {f"meters-{n}": (ids or [])[n * size : (n + 1) * size] for n in range(-(-record.meters.count // size))}
-    for group, number in record.groups.items():
-        names.setdefault(f"groups-{number}", []).append(group)
-    for name, series in names.items():
+    shared = {record.shared.name}
+    for name, own in record.bundles.items():
+        series = (ids or [])[own.start : own.stop] if isinstance(own, range) else own
         try:
             shared |= {fields.get("shared") for _, fields in read_bundle(path / name, verify=True)["models"]}
         except Damaged as error:
             yield error, f"models of version {path.name}" + f": {listing(series, 3)}" * bool(series), series
+        # A run may publish a later version meanwhile, and delete it.
+        updates = updates_of(path / name)
+        if (failure := _failure(partial(read_array, updates, verify=True))) and updates.exists():
+            yield failure, f"what a night needs to update models of version {path.name}", series
     for name in filter(None, shared):
         if failure := _failure(partial(read_bundle, path / name, verify=True)):
             yield failure, f"a global model of version {path.name}", ids or []
@@ -109,6 +111,12 @@ def check_version(path: Path) -> None:
     """Read a model version to the end, which raises if it is damaged."""
     for error, *_ in version_damage(path):
         raise error
+
+
+def check_complete(version: Version) -> None:
+    """Raise if a bundle of a version is missing or empty. Unlike `check_version`, it reads no models."""
+    for name in filter(None, [*version.record.bundles, version.record.shared.name]):
+        check_present(version.path / name)
 
 
 def is_usable(path: Path) -> bool:

@@ -1,6 +1,7 @@
-"""Model versions: folders that never change, and a pointer to the current one."""
+"""Model versions: folders whose models never change, and a pointer to the current one."""
 
 import re
+from collections import defaultdict
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -13,9 +14,10 @@ from dkernel.store.atomic import clear_drafts, discard, duplicate
 from dkernel.timegrid import Grid
 
 FORMAT = "dkernel model"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _CHECKED_FROM = 3
 _INDEX_FORMAT = "dkernel model index"
+_UPDATES = "updates-"
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,14 @@ class Record:
         """Whether it has a fitted meter, and no more failures than its job allowed."""
         allowed = self.job["data"]["max_failed"] * self.meters.count
         return bool(self.statuses.get("fitted")) and len(self.failures) <= allowed
+
+    @property
+    def bundles(self) -> dict[str, range | list[str]]:
+        """Each bundle of models, with the rows of its meters in the store or the names of its groups."""
+        count, size, groups = self.meters.count, self.meters.batch_size, defaultdict[str, list[str]](list)
+        for name, number in self.groups.items():
+            groups[f"groups-{number}"].append(name)
+        return {f"meters-{row // size}": range(row, min(row + size, count)) for row in range(0, count, size)} | groups
 
     @property
     def all_failures(self) -> dict[str, str]:
@@ -153,7 +163,8 @@ class Versions:
     def publish(self, version: Version, *, current: bool = True) -> Version:
         """Bring a sealed folder in under the next number and, if it is to be `current`, point at it.
 
-        The folder itself stays, so a run that is killed here still has its work.
+        The folder itself stays, so a run that is killed here still has its work. Of the other versions, only the
+        current one keeps what a night needs to update its models, which is most of a version's size.
         """
         clear_drafts(self.path)
         if self._index():
@@ -164,6 +175,10 @@ class Versions:
         target = self.path / f"v{max(map(_number, self.folders()), default=0) + 1:04d}"
         duplicate(version.path, target)
         self._write_index(target.name if current else self._index()["current"], target.name)
+        for name in set(self.names()) - {target.name, self.current_name()}:
+            clear_drafts(self.path / name)
+            for path in (self.path / name).glob(f"{_UPDATES}*"):
+                discard(path)
         return Version(target, version.record)
 
     def point_at(self, name: str) -> None:
@@ -194,6 +209,11 @@ class Versions:
     def _write_index(self, current: str, newest: str) -> None:
         index = {"format": _INDEX_FORMAT, "format_version": FORMAT_VERSION, "current": current, "newest": newest}
         write_group(self.path, index)
+
+
+def updates_of(bundle: Path) -> Path:
+    """The bundle, which may be absent, of what the models in `bundle` need only to be updated."""
+    return bundle.with_name(f"{_UPDATES}{bundle.name}")
 
 
 def _number(name: str) -> int:

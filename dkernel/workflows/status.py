@@ -56,10 +56,11 @@ class Status:
     sites: list[dict[str, Any]] = field(default_factory=list)
 
 
-def status(job: JobLike, *, sites: bool = False) -> Status:
+def status(job: JobLike, *, sites: bool = False, check: bool = True) -> Status:
     """The runs, versions and failures of a job. It takes no lock and changes nothing.
 
-    With `sites`, it also lists those that each series of the current version uses.
+    With `sites`, it also lists those that each series of the current version uses. With `check`, it reads all
+    of that version's models to find damage; without, it only sees that their files are there.
     """
     job = load_job(job)
     output, versions, described, failures = job.output, Versions(job.output), [], dict[str, str]()
@@ -89,7 +90,7 @@ def status(job: JobLike, *, sites: bool = False) -> Status:
         runs,
         nights.read(),
         nights.alerts(),
-        problems(job, booked),
+        problems(job, booked, check=check),
         list(map(asdict, booked)),
         used,
     )

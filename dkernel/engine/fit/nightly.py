@@ -14,7 +14,7 @@ import numpy as np
 
 from dkernel.engine.covariates.locations import Location
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.model_io import unpack_models
+from dkernel.engine.model_io import restore_updates, unpack_models
 from dkernel.engine.window import Window
 from dkernel.forecasting.fit_series import MeterModel, fit_series, meter_hash, meter_rng, split_series
 from dkernel.forecasting.forecast_series import forecast_series
@@ -185,6 +185,7 @@ class Retraining:
         for bundle in bundles:
             content = read_bundle(self.previous / bundle)
             models, shared = unpack_models(content, self.previous)
+            restore_updates(self.previous / bundle, models)
             for name, model in models.items():
                 if model.status == "fitted" and (
                     rows is None or _is_much_the_same(rows.get(name), content["rows"][name])

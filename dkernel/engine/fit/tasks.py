@@ -13,7 +13,7 @@ from dkernel.engine.covariates.locations import Location
 from dkernel.engine.fit.nightly import PreviousModel, Retrained, Retraining, Review
 from dkernel.engine.fit.parts import SplitStage
 from dkernel.engine.fleet import Batch
-from dkernel.engine.model_io import read_shared
+from dkernel.engine.model_io import read_shared, write_models
 from dkernel.engine.window import Window
 from dkernel.forecasting.fit_series import covariate_use, fit_global, fit_series, meter_rng, pooled_sample, split_series
 from dkernel.forecasting.kinds.base import State
@@ -123,8 +123,8 @@ class FitStage(SplitStage):
             if shared and self.retraining and not (self.model / shared).exists():
                 duplicate(self.retraining.previous / shared, self.model / shared)
         health = {name: result.health for name, result in zip(names, results, strict=True) if result.health}
-        models = [[name, vars(result.model)] for name, result in zip(names, results, strict=True)]
-        write_bundle(target, {"models": models, "health": health, **extra})
+        models = {name: result.model for name, result in zip(names, results, strict=True)}
+        write_models(target, models, health=health, **extra)
 
 
 def split_meters(stage: FitStage, shared_name: str | None, batch: Batch) -> str:

@@ -23,6 +23,9 @@ State = dict[str, Any]
 Values = float | tuple[float, ...]
 """One value, or a list of them to search."""
 
+FOR_UPDATES = "for_updates"
+"""The key of a `State` for what only `Kind.refit` needs, and can do without. Only the latest version keeps it."""
+
 
 class TooFewReadings(Exception):
     """The series is too short for this kind. The meter falls back; it has not failed."""

@@ -9,7 +9,7 @@ from dkernel.engine.covariates.locations import Location
 from dkernel.engine.fit.driver import fit_fleet
 from dkernel.engine.fit.nightly import Retraining, lasting_shared
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.model_io import incompatibility, publish, refusal
+from dkernel.engine.model_io import incompatibility, is_refused, publish
 from dkernel.engine.runs import work_folder
 from dkernel.engine.window import Window, training_window
 from dkernel.store.arrays import Damaged
@@ -71,7 +71,7 @@ def _build_on_current(fleet: Fleet, origin: int, versions: Versions, runner: Run
     is_other = names[-1] != current.name and not any(version_damage(versions.path / names[-1]))
     newest = versions.open(names[-1]) if is_other else current
     is_known = (newest.record.content, newest.record.stop) == (fleet.content, window.stop)
-    if is_known and not (obstacle or incompatibility(fleet, newest) or refusal(fleet, newest)):
+    if is_known and not (obstacle or incompatibility(fleet, newest) or is_refused(fleet, newest)):
         check_version(current.path)
         return Update(current, is_new=False)
     if obstacle or current.record.stop > window.stop:

@@ -8,7 +8,7 @@ import numpy as np
 from dkernel.forecasting.kinds.auto.lagged import Series
 from dkernel.forecasting.kinds.auto.shares import blend, fit_shares
 from dkernel.forecasting.kinds.auto.structural import CS, StructuralFit
-from dkernel.forecasting.kinds.base import Fit, State
+from dkernel.forecasting.kinds.base import FOR_UPDATES, Fit, State
 from dkernel.forecasting.kinds.direct import Rows
 from dkernel.forecasting.plan import Plan
 
@@ -73,5 +73,5 @@ def _attempt(lagged: Fit, series: Series, size: float) -> tuple[Fit, float]:
 def _joined(lagged: Fit, structural: StructuralFit, tuned: State) -> Fit:
     state = lagged.state | {"structural": structural.state, "shares": np.array(tuned["shares"])}
     if tuned["size"] == _FULL:  # It is most of the forecast, so each night fits it again instead of updating the rest.
-        state = {key: value for key, value in state.items() if key not in ("seen", "curvature", "mean_weight")}
+        state = {key: value for key, value in state.items() if key != FOR_UPDATES}
     return replace(lagged, state=state, tuned=lagged.tuned | {"structural": tuned})

@@ -2,35 +2,43 @@
 
 import numpy as np
 
-from dkernel.forecasting.kinds.auto import update
 from dkernel.forecasting.kinds.auto.covariates import without_unused
 from dkernel.forecasting.kinds.auto.lagged import predict_pooled
 from dkernel.forecasting.kinds.auto.search import basis_on
-from dkernel.forecasting.kinds.base import Fit, State, TooFewReadings
+from dkernel.forecasting.kinds.auto.update import Settled, count_before
+from dkernel.forecasting.kinds.base import FOR_UPDATES, Fit, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Rows, Scaling, input_bounds, pack, unpack
 from dkernel.forecasting.plan import Plan
 
 
 def update_lagged(previous: Fit, load: np.ndarray, plan: Plan, shared: State | None, memory_days: int) -> State | None:
-    """The state with the new days added, or None if the model has to be fitted again."""
-    state, model = previous.state, unpack(previous.state["model"])
-    if "seen" not in state or not update.can_update(state["seen"], load, plan):
+    """The state with the latest days as they now stand, or None if the model has to be fitted again."""
+    state = previous.state
+    if FOR_UPDATES not in state or not (earlier := Settled(**state[FOR_UPDATES])).holds_for(load, plan):
         return None
-    basis, since = basis_on(model.kernel, model.centres), state["seen"]["stop"] - plan.clock.first
-    if not update.is_same_basis(basis, state["curvature"]):
+    model = unpack(state["model"])
+    basis, since = basis_on(model.kernel, model.centres), earlier.stop - plan.clock.first
+    if not earlier.goes_with(model, basis):
         return None
-    state = state | {"seen": update.record_seen(load, plan, state["seen"])}
-    if np.isnan(load[since:]).all():
-        return state
-    new = plan.derived(update.new_rows, since, memory_days)
+    settled = earlier.moved_on(load, plan)
+    if np.isnan(load[since:]).all():  # Without a gradient, it had no open rows before either.
+        return None if earlier.gradient.any() else state | {FOR_UPDATES: vars(settled)}
+    new = plan.derived(_rows_since, since, memory_days)
     try:
         rows = Rows.of(load[-len(new.clock) :], new, Scaling(**state["scaling"]), fewest_days=0)
     except TooFewReadings:  # Their covariates are missing, or they follow a long gap.
         return None
     X = without_unused(rows, previous.tuned.get("covariates", {})).X
     errors = rows.y - model(X) - predict_pooled(shared, rows.X)
-    gram = basis.gram(X, errors, rows.weights * rows.mean_weight / state["mean_weight"])
-    model, curvature = update.stepped(model, basis, state["curvature"], gram, previous.tuned["C"])
+    weights, split = rows.weights * rows.mean_weight / settled.mean_weight, count_before(settled.stop, rows, new)
+    settling, still_open = (basis.gram(X[own], errors[own], weights[own]) for own in (slice(split), slice(split, None)))
+    model, settled = settled.stepped(model, basis, settling, still_open, previous.tuned["C"])
     (low, high), (new_low, new_high) = state["bounds"], input_bounds(X)
     bounds = np.stack([np.fmin(low, new_low), np.fmax(high, new_high)])
-    return state | {"model": pack(model), "curvature": curvature, "bounds": bounds}
+    return state | {"model": pack(model), "bounds": bounds, FOR_UPDATES: vars(settled)}
+
+
+def _rows_since(plan: Plan, since: int, memory_days: int) -> Plan:
+    """The rows from the position `since` on, over a clock that starts only as early as they need."""
+    new = plan.only(plan.target >= since)
+    return new.between(max(int(new.cutoff.min()) - memory_days * plan.clock.grid.slots, 0), len(plan.clock))
