@@ -41,13 +41,18 @@ _EXCUSED_AHEAD = RECENT_DAYS + 1  # days, as far as a screen may read beyond the
 
 @dataclass(frozen=True)
 class Batch:
-    """The meters of one task, and the groups that they count towards."""
+    """The meters of one task, and the groups that they count towards. `signs` is `members` in a byte each."""
 
     number: int
     ids: list[str]
     loads: LoadSlice
     groups: np.ndarray
-    members: np.ndarray
+    signs: np.ndarray
+
+    @property
+    def members(self) -> np.ndarray:
+        """The block of `Groups.members` between its groups and its meters."""
+        return self.signs.astype(np.float64)
 
 
 class Fleet:
@@ -169,10 +174,11 @@ class Fleet:
 
     def batches(self, size: int) -> list[Batch]:
         """All meters in batches of `size`."""
-        return [
-            Batch(number, self.store.ids(loads), loads, *self.groups.touching(loads.rows))
-            for number, loads in enumerate(self.store.slices(size))
-        ]
+        batches = []
+        for number, loads in enumerate(self.store.slices(size)):
+            groups, members = self.groups.touching(loads.rows)
+            batches.append(Batch(number, self.store.ids(loads), loads, groups, members.astype(np.int8)))
+        return batches
 
     @property
     def next_origin(self) -> int:

@@ -23,6 +23,7 @@ from dkernel.store.lock import holder, locked
 from dkernel.timegrid import DAY
 
 _RUNS_KEPT = 200
+_WORK_LAYOUT = 2  # Raised when the bundles in a work folder change, so that no run resumes from older ones.
 _PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "numba", "zarr", "distributed", "holidays")
 
 
@@ -84,7 +85,7 @@ def work_folder(fleet: Fleet, command: str, *arguments: Any) -> Iterator[Path]:
     run finds it only if it would have written the same.
     """
     job = fleet.job
-    key = digest(package_versions(), fleet.inputs, arguments)
+    key = digest(_WORK_LAYOUT, package_versions(), fleet.inputs, arguments)
     work = job.output / "work" / f"{command}-{key}"
     clear_drafts(job.output)
     clear_drafts(work.parent)

@@ -14,24 +14,27 @@ _DRAFT = ".draft-"
 
 
 @contextmanager
-def draft(target: Path, suffix: str | None = None) -> Iterator[Path]:
+def draft(target: Path, suffix: str | None = None, *, durable: bool = True) -> Iterator[Path]:
     """A path to write a file or a folder at, which becomes `target` once it is whole and on disk.
 
     A file replaces an older one. If a folder of that name is there already it is kept: folders are
     named for their content, and a task may run twice. The path has the `suffix`, by default the target's.
+    What no later run will read need not be `durable` through a power cut.
     """
     target.parent.mkdir(parents=True, exist_ok=True)
     path = _draft_name(target if suffix is None else target.with_suffix(suffix))
     try:
         yield path
-        for written in [*path.rglob("*"), path] if path.is_dir() else [path]:
-            _sync(written)
+        if durable:
+            for written in [*path.rglob("*"), path] if path.is_dir() else [path]:
+                _sync(written)
         try:
             path.replace(target)
         except OSError:
             if not (path.is_dir() and target.is_dir()):
                 raise
-        _sync(target.parent)
+        if durable:
+            _sync(target.parent)
     finally:
         _delete(path)
 

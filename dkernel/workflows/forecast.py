@@ -1,17 +1,13 @@
 """`dkernel forecast`: forecast from the current model version."""
 
 import logging
-from collections import Counter
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from itertools import compress
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
-import pyarrow as pa
 
 from dkernel.cluster.runner import Progress, Runner
 from dkernel.engine.alerts import covariate_alerts, in_order, model_alerts, reading_alerts, version_alerts
@@ -19,17 +15,16 @@ from dkernel.engine.connect import ClusterFile, running
 from dkernel.engine.data_quality import Survey
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.forecast.driver import forecast_fleet
+from dkernel.engine.forecast.output import ForecastTable
 from dkernel.engine.forecast.records import LAST_FORECAST, LOOK_BACKS, due_origin, forecast_path, is_closed
 from dkernel.engine.forecast.views import refuse_missing_covariates
 from dkernel.engine.model_io import fleet_for
 from dkernel.engine.runs import scratch
-from dkernel.engine.tables import copy_table, forecast_table, read_table, table_path, write_tables
+from dkernel.engine.tables import copy_table, read_table, table_path
 from dkernel.engine.window import Window, forecast_window
 from dkernel.engine.workload import forecast_seconds
 from dkernel.errors import InputError
-from dkernel.forecasting.blocks import Block
 from dkernel.forecasting.fallback import RECENT_DAYS
-from dkernel.forecasting.forecast_series import SOURCES
 from dkernel.job.schema import JobLike, load_job
 from dkernel.store.atomic import write_json
 from dkernel.store.versions import Version, Versions
@@ -152,34 +147,25 @@ def write_forecast(
             version.name,
             grid.time(version.record.stop).isoformat(),
         )
-    sources = Counter[str]()
     is_issued = not (is_look_back or has_hindsight)
     path = forecast_path(fleet, tick) if is_issued else target or forecast_path(fleet, tick, LOOK_BACKS)
-    implausible = list[str]()
-
-    def tables(blocks: Iterable[Block]) -> Iterator[pa.Table]:
-        for block in blocks:
-            implausible.extend(
-                compress(block.names, (block.source == SOURCES.index("profile:implausible")).any(axis=1))
-            )
-            yield forecast_table(block, grid, fleet.job.kind_name, sources)
-
     with scratch(fleet.job.output) as work:
         made = forecast_fleet(fleet, version, window, work, runner)
         if not imputes:
             made.covariates.refuse_missing(fleet.store)
-        rows = write_tables(path, tables(made.blocks), grid.timezone)
+        table = ForecastTable([made], fleet.job.kind_name, runner)
+        rows = table.write(path)
     if target and target != path:
         copy_table(path, target, grid.timezone)
     survey, failures = cast(Survey, made.survey), made.failures
     found = [*reading_alerts(fleet, survey, since), *covariate_alerts(fleet, made.covariates, since, window.stop)]
     alerts = in_order(
-        [*found, *version_alerts(version), *model_alerts(implausible, version.record.all_failures | failures)]
+        [*found, *version_alerts(version), *model_alerts(table.implausible, version.record.all_failures | failures)]
     )
     if is_issued:
         last = {"version": version.name, "issued": datetime.now(UTC).isoformat(timespec="seconds"), "file": path.name}
         write_json(fleet.job.output / LAST_FORECAST, last | {"failures": failures, "alerts": alerts})
     problem = fleet.excess_failures(version, failures)
     return ForecastResult(
-        target or path, version.name, grid.time(tick), rows, dict(sources), failures, problem, alerts, is_issued
+        target or path, version.name, grid.time(tick), rows, table.sources, failures, problem, alerts, is_issued
     ), survey

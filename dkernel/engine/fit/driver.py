@@ -25,13 +25,12 @@ from dkernel.engine.fit.tasks import (
     split_meters,
 )
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.groups import GroupSums
+from dkernel.engine.groups import group_batches, write_group_loads
 from dkernel.engine.runs import package_versions
 from dkernel.engine.window import Window
 from dkernel.forecasting.fit_series import meter_hash
 from dkernel.store.arrays import digest
 from dkernel.store.atomic import duplicate
-from dkernel.store.bundle import read_bundle
 from dkernel.store.manifest import CHUNK_METERS
 from dkernel.store.versions import GlobalModel, Meters, Record, Version
 
@@ -64,15 +63,13 @@ def fit_fleet(
     size = fleet.batch_size(len(meters), light=bool(retraining and retraining.shared))
     batches = fleet.batches(size)
     meter_stage = _fit_parts(stage, runner, "", split_meters, batches, shared.name)
-    meter_stage.run(runner, "fit meters", fit_meters, batches, shared.name)
+    summaries = meter_stage.run(runner, "fit meters", fit_meters, batches, shared.name)
 
-    sums, statuses, failures = GroupSums(fleet.groups, len(meters)), Counter[str](), dict[str, str]()
+    statuses, failures = Counter[str](), dict[str, str]()
     profiles, n_profiles = np.zeros((2, fleet.grid.slots)), 0
     screened, covariates = Counter[str](), Counter[str]()
     outcomes = defaultdict[str, list[str]](list)
-    for batch in batches:
-        summary = read_bundle(work / f"summary-{batch.number}")
-        sums.add(batch, summary["weights"], locations=summary["locations"], series=summary["series"])
+    for batch, summary in zip(batches, summaries, strict=True):
         for row, status in zip(batch.loads.rows, summary["statuses"], strict=True):
             has_ended = fleet.lives.ends.get(row, window.stop) < window.stop
             statuses["excluded" if row in fleet.lives.omitted else "retired" if has_ended else status] += 1
@@ -83,7 +80,8 @@ def fit_fleet(
             outcomes[outcome].append(meter)
         profiles, n_profiles = profiles + summary["profiles"], n_profiles + summary["n_profiles"]
 
-    parts = sums.write_loads(work, fleet.batch_size(len(fleet.groups.names)), meters, window)
+    parts = group_batches(fleet, batches)
+    write_group_loads(runner, work, window, parts)
     group_stage = _fit_parts(stage, runner, "groups' ", split_groups, range(len(parts)))
     of_groups = list(chain(*group_stage.run(runner, "fit groups", fit_groups, range(len(parts)))))
 
@@ -98,7 +96,7 @@ def fit_fleet(
         stop=window.stop,
         origin=window.origins[0],
         meters=Meters(len(meters), digest(meters), size),
-        groups={name: number for number, part in enumerate(parts) for name in part},
+        groups={name: part.number for part in parts for name in part.names},
         statuses=dict(statuses),
         failures=failures,
         fleet_profile=(profiles / max(n_profiles, 1)).tolist(),

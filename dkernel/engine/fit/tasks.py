@@ -13,6 +13,7 @@ from dkernel.engine.covariates.locations import Location
 from dkernel.engine.fit.nightly import PreviousModel, Retrained, Retraining, Review
 from dkernel.engine.fit.parts import SplitStage
 from dkernel.engine.fleet import Batch
+from dkernel.engine.groups import write_members, write_shares
 from dkernel.engine.model_io import read_shared, write_models
 from dkernel.engine.window import Window
 from dkernel.forecasting.fit_series import covariate_use, fit_global, fit_series, meter_rng, pooled_sample, split_series
@@ -136,22 +137,21 @@ def split_meters(stage: FitStage, shared_name: str | None, batch: Batch) -> str:
     return label
 
 
-def fit_meters(stage: FitStage, shared_name: str | None, batch: Batch) -> None:
-    """Write a batch's models, and a summary of them with the batch's share of its groups' series."""
+def fit_meters(stage: FitStage, shared_name: str | None, batch: Batch) -> dict[str, Any]:
+    """Write a batch's models and its shares of its groups' series. Returns a summary."""
     summary = stage.work / f"summary-{batch.number}"
     if summary.exists() and (stage.model / f"meters-{batch.number}").exists():
-        return
+        return read_bundle(summary)
     screened = Counter[str]()
     plan, loads = stage.window.plan, stage.window.read(batch.loads, screened)
     shared = read_shared(stage.model, shared_name)
     results = stage.fit_all(f"meters-{batch.number}", batch.ids, loads, shared, _earlier(stage, batch), {})
     stage.write(stage.model / f"meters-{batch.number}", batch.ids, results)
     models = [result.model for result in results]
+    write_shares(stage.work, batch, {"series": contributions(batch.members, loads, models, plan.clock)})
+    write_members(stage.work, batch, np.array([model.weight for model in models]), [model.location for model in models])
     profiles = [model.profile for model in models if model.profile is not None]
     content = {
-        "weights": np.array([model.weight for model in models]),
-        "series": contributions(batch.members, loads, models, plan.clock),
-        "locations": [model.location for model in models],
         "statuses": [model.status for model in models],
         "screened": screened,
         "covariates": covariate_use(models),
@@ -161,6 +161,7 @@ def fit_meters(stage: FitStage, shared_name: str | None, batch: Batch) -> None:
         "n_profiles": len(profiles),
     }
     write_bundle(summary, content)
+    return content
 
 
 def split_groups(stage: FitStage, number: int) -> str:
@@ -173,7 +174,7 @@ def split_groups(stage: FitStage, number: int) -> str:
 
 
 def fit_groups(stage: FitStage, number: int) -> list[list[Any]]:
-    """Write the models of some groups, from the series that the driver has added up.
+    """Write the models of some groups, from their summed series.
 
     Returns each one's name, its outcome or else why it has no model, and any error.
     """

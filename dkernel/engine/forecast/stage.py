@@ -71,6 +71,11 @@ class ForecastStage(GuardedStage):
         return np.array([*self.window.forecast.quantiles, *ANCHORS[::2]] if self.window.forecast.quantiles else [])
 
     @property
+    def shares(self) -> Path:
+        """The folder of the batches' shares of their groups. In a backtest, `work` itself holds those of the fit."""
+        return self.work / "recent"
+
+    @property
     def screen(self) -> Screen:
         """That of the window."""
         assert self.window.screen is not None

@@ -1,23 +1,23 @@
-"""The tasks that forecast meters and groups, each from its own model. Each writes its own bundle."""
+"""The task that forecasts a batch of meters, each from its own model."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from dkernel.engine.data_quality import survey_batch
 from dkernel.engine.fleet import Batch
-from dkernel.engine.forecast.stage import ForecastStage, View
-from dkernel.engine.model_io import read_models, unpack_models
+from dkernel.engine.forecast.stage import ForecastStage
+from dkernel.engine.groups import write_members, write_shares
+from dkernel.engine.model_io import read_models
 from dkernel.engine.readings.screen import Screen, ScreenedLoad
 from dkernel.forecasting.evaluation.baselines import BASELINES, baseline_forecasts
 from dkernel.forecasting.evaluation.metrics import known_mean
 from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.forecasting.fit_series import MeterModel
-from dkernel.forecasting.forecast_series import BY_MODEL, SOURCES
+from dkernel.forecasting.forecast_series import SOURCES
 from dkernel.forecasting.plan import Plan
-from dkernel.forecasting.reconciliation import contribution, contributions, departure_moments, group_loads
+from dkernel.forecasting.reconciliation import contribution, contributions, departure_moments
 from dkernel.forecasting.screening.forecasts import repaired
 from dkernel.forecasting.screening.shapes import implied_load
 from dkernel.store.bundle import read_bundle, write_bundle
@@ -51,8 +51,9 @@ def forecast_meters(stage: ForecastStage, batch: Batch) -> dict[str, Any]:
     is_retired = _retired(stage, batch, loads, models)
     source[is_retired] = SOURCES.index("zero:retired")
     offsets = (quantiles - forecast[:, None]) * ~is_retired[:, None]
-    part = {"forecast": forecast * ~is_retired, "source": source, "floor": floor, "naive": _naive_errors(models)}
-    part["is_imputed"] = is_imputed
+    part = {"forecast": forecast * ~is_retired, "source": source, "floor": floor, "is_imputed": is_imputed}
+    part["naive"] = np.array([[model.naive_error, model.naive_rmse] for model in models])
+    part["weights"] = np.array([model.weight for model in models])
     part["offsets"] = offsets[:, : len(plan.quantiles)]
     if stage.scoring:
         baselines = [_baselines(load, plan) for load in loads]
@@ -60,30 +61,17 @@ def forecast_meters(stage: ForecastStage, batch: Batch) -> dict[str, Any]:
         part["screened"] = np.isnan(part["actual"]) & ~np.isnan([load.stored[plan.target] for load in loads])
         part |= {name: np.array([forecasts[name] for forecasts in baselines]) for name in BASELINES}
     if len(batch.groups):
-        shares = _group_shares(batch, models, loads, plan, forecast, offsets)
-        write_bundle(stage.work / f"shares-{batch.number}", [shares, list(_revisions(batch, models, loads, plan))])
+        write_shares(stage.shares, batch, _group_shares(batch, models, loads, plan, forecast, offsets))
+        write_members(stage.shares, batch, part["weights"], revisions=list(_revisions(batch, models, loads, plan)))
     at = min(stage.end, window.origins[-1])
     notes = {
         "failures": failures,
+        "weights": part["weights"],
         "covariates": met.saved,
         "survey": None if stage.scoring else survey_batch(stage.screen, batch.loads, loads, window.first, at),
     }
     write_bundle(target, part | {"notes": notes})
     return notes
-
-
-def forecast_groups(stage: ForecastStage, number: int) -> dict[str, Any]:
-    """Write each group's base forecast and its quantiles less that, or NaN where it has none. Returns its notes."""
-    part = read_bundle(stage.work / f"recent-loads-{number}")
-    bundle = read_bundle(stage.model / f"groups-{number}")
-    (models, shared), fitted_members = unpack_models(bundle, stage.model), bundle["members"]
-    chosen = [models[name] for name in part["names"]]
-    loads = list(map(_group_views, part["series"].swapaxes(0, 1), part["weights"], part["revisions"]))
-    forecast, source, _, quantiles, _, failures, met = stage.forecast_each(part["names"], chosen, loads, shared)
-    same = [members == fitted_members[name] for name, members in zip(part["names"], part["members"], strict=True)]
-    own = np.where((source == BY_MODEL) & np.array(same)[:, None], forecast, np.nan)
-    write_bundle(stage.work / f"group-forecasts-{number}", [own, _naive_errors(chosen), quantiles - own[:, None]])
-    return {"failures": failures, "covariates": met.saved}
 
 
 def _mark_screened(
@@ -148,7 +136,6 @@ def _group_shares(
     weights, unsigned = np.array([model.weight for model in models]), abs(batch.members)
     departures = [departure_moments(own, model, plan) for own, model in zip(forecast, models, strict=True)]
     shares = {
-        "weights": weights,
         "series": contributions(batch.members, (load.values for load in loads), models, plan.clock),
         "forecast": (batch.members * (weights > 0)) @ forecast,
         "departure": unsigned @ np.stack(departures, axis=1),
@@ -160,32 +147,10 @@ def _group_shares(
 
 
 def _revisions(batch: Batch, models: list[MeterModel], loads: list[ScreenedLoad], plan: Plan) -> Iterator[list[Any]]:
-    """For each earlier view of a meter: its groups, the cutoffs, and where and how its `contribution` then differed."""
-    for column, model, load in zip(batch.members.T, models, loads, strict=True):
+    """For each earlier view: its meter's position, the cutoffs, and where and how the `contribution` then differed."""
+    for i, (column, model, load) in enumerate(zip(batch.members.T, models, loads, strict=True)):
         for cutoffs, values in load.earlier if model.weight and column.any() else ():
             change = contribution(values, model, plan.clock) - contribution(load.values, model, plan.clock)
             change[0] *= column[column != 0][0]
             if len(at := np.flatnonzero(change[:, : max(cutoffs) - plan.clock.first].any(axis=0))):
-                yield [batch.groups[column != 0], cutoffs, at[0], change[:, at[0] : at[-1] + 1]]
-
-
-def _group_views(sums: np.ndarray, weight: float, revisions: list[list[Any]]) -> tuple[np.ndarray, list[View]]:
-    """A group's series, and how it stood at the cutoffs at which any of its members' did not."""
-    by_cutoff, by_revisions = defaultdict(list), defaultdict(list)
-    for number, (cutoffs, _, _) in enumerate(revisions):
-        for cutoff in cutoffs:
-            by_cutoff[cutoff].append(number)
-    for cutoff, numbers in by_cutoff.items():
-        by_revisions[tuple(numbers)].append(cutoff)
-
-    def series(numbers: Iterable[int]) -> np.ndarray:
-        revised = sums.copy()
-        for _, start, change in (revisions[number] for number in numbers):
-            revised[:, start : start + change.shape[1]] += change
-        return group_loads(revised[:, None], np.array([weight]))[0]
-
-    return series(()), [(cutoffs, series(numbers)) for numbers, cutoffs in by_revisions.items()]
-
-
-def _naive_errors(models: Sequence[MeterModel]) -> np.ndarray:
-    return np.array([[model.naive_error, model.naive_rmse] for model in models])
+                yield [i, cutoffs, at[0], change[:, at[0] : at[-1] + 1]]

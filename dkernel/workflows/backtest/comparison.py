@@ -6,7 +6,7 @@ import os
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ from dkernel.forecasting.comparison.wrappers import noting_failures
 from dkernel.forecasting.evaluation.ranking import Outcome, Standing, origin_losses, rank
 from dkernel.store.bundle import read_bundle, write_bundle
 from dkernel.workflows.backtest.contenders import contenders
-from dkernel.workflows.backtest.replay import COMPARED, RANKING, Replay, Scored
+from dkernel.workflows.backtest.replay import COMPARED, RANKING, Replay, Scored, Tables
 
 
 class Comparison:
@@ -43,23 +43,23 @@ class Comparison:
             self._replays.append(Replay(view))
         self.origins = self._replays[0].origins
 
-    def run(self, work: Path, runner: Runner) -> list[Iterator[Block]]:
+    def run(self, work: Path, runner: Runner) -> list[Tables]:
         """Run every model's tasks. Each has a folder of its own, so it resumes whatever else is compared."""
-        self._folders, streams = [work / contender.key for contender in self._contenders], []
+        self._folders = [work / contender.key for contender in self._contenders]
         for contender, replay, folder in zip(self._contenders, self._replays, self._folders, strict=True):
             name, libraries = contender.job.kind_name, contender.libraries
             timed = TimedRunner(**vars(runner), name=name, folder=folder / "ledger", libraries=libraries)
-            streams.append(replay.run(folder, timed))
-        return streams
+            replay.forecast(folder, timed)
+        return [replay.tabulate(runner) for replay in self._replays]
 
-    def write(self, streams: Sequence[Iterable[Block]], target: Path) -> Scored:
+    def write(self, tables: Sequence[Tables], target: Path) -> Scored:
         """Write the job's own forecasts to `target`, and the rest and the ranking to its output folder."""
         job, zone = self._fleet.job, self._fleet.grid.timezone
         outcomes, results, paths = dict[str, Outcome](), list[Scored](), {}
-        for replay, blocks, folder in zip(self._replays, streams, self._folders, strict=True):
-            name, standing = replay.fleet.job.kind_name, Standing()
+        for replay, table, folder in zip(self._replays, tables, self._folders, strict=True):
+            name, standing = replay.fleet.job.kind_name, self._standing(table.own.blocks(), is_own=not results)
             path = paths[name] = job.output / COMPARED / f"{name}.parquet" if results else target
-            results.append(replay.write(self._weighed(blocks, standing, is_own=not results), path))
+            results.append(replay.write(table, path))
             seconds, error = read_ledger(folder / "ledger")
             outcomes[name] = Outcome(standing, results[-1].scores, seconds, error or replay.failure)
         ranking = rank(outcomes, job.data.max_failed)
@@ -67,14 +67,15 @@ class Comparison:
         write_tables(job.output / RANKING, [pa.table(ranking.reset_index())], zone)
         return results[0]._replace(ranking=ranking, paths=paths)
 
-    def _weighed(self, blocks: Iterable[Block], standing: Standing, is_own: bool) -> Iterator[Block]:
-        """`blocks`, added to `standing` as they pass. The losses of the job's own model wait on disk."""
+    def _standing(self, blocks: Iterable[Block], is_own: bool) -> Standing:
+        """A model's blocks against those of the job's own, whose losses wait on disk."""
+        standing = Standing()
         for number, block in enumerate(blocks):
             losses, path = origin_losses(block, self._fleet.job.forecast.quantiles), self._folders[0] / f"loss-{number}"
             if is_own:
                 write_bundle(path, losses)
             standing.add(block, losses, losses if is_own else read_bundle(path))
-            yield block
+        return standing
 
 
 def _scores(name: str, outcome: Outcome) -> pa.Table:

@@ -1,26 +1,22 @@
 """Replaying the past for one model: its origins, its fits and forecasts, and its table."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from dkernel.cluster.runner import Runner
 from dkernel.engine.covariates.notes import CovariateNotes
 from dkernel.engine.fit.driver import fit_fleet
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.forecast.driver import forecast_fleet
+from dkernel.engine.forecast.driver import FleetForecast, forecast_fleet
+from dkernel.engine.forecast.output import ForecastTable
 from dkernel.engine.forecast.views import refuse_missing_covariates
-from dkernel.engine.tables import forecast_table, write_tables
 from dkernel.engine.window import forecast_window, training_window
 from dkernel.engine.workload import fit_seconds, forecast_seconds
 from dkernel.errors import InputError
-from dkernel.forecasting.blocks import Block, join_rows
-from dkernel.forecasting.evaluation.scores import score_block
 
 RANKING, COMPARED = "backtest-ranking.csv", "backtest-comparison"
 """What a comparison adds to the output folder."""
@@ -36,6 +32,13 @@ class Scored(NamedTuple):
     issued: dict[str, float]
     ranking: pd.DataFrame | None = None
     paths: dict[str, Path] | None = None
+
+
+class Tables(NamedTuple):
+    """A model's forecasts, and with ``weather = "both"`` those that saw the observed weather."""
+
+    own: ForecastTable
+    observed: ForecastTable | None
 
 
 class Replay:
@@ -55,7 +58,7 @@ class Replay:
         self.fleet, self.origins = fleet, _origins(fleet)
         self.failure: str | None = None
         self.issued = CovariateNotes()
-        self._observed: list[Iterator[Block]] = []
+        self._forecasts, self._observed = list[FleetForecast](), list[FleetForecast]()
         weather = fleet.job.backtest.weather
         self._windows = [
             (training_window(fleet, run[0]), forecast_window(fleet, run, fleet.end, observed=weather == "observed"))
@@ -71,44 +74,43 @@ class Replay:
             fit_seconds(self.fleet, past) + forecast_seconds(self.fleet, future) for past, future in self._windows
         )
 
-    def run(self, work: Path, runner: Runner) -> Iterator[Block]:
-        """Run the tasks now, and return their results a batch at a time."""
-        streams, notes, fleet = [], [], self.fleet
+    def run(self, work: Path, runner: Runner) -> Tables:
+        """Run all the tasks."""
+        self.forecast(work, runner)
+        return self.tabulate(runner)
+
+    def forecast(self, work: Path, runner: Runner) -> None:
+        """Run the model's own tasks."""
+        notes, fleet = [], self.fleet
         for number, (past, future) in enumerate(self._windows):
             folder = work / f"fit-{number}"
             version = fit_fleet(self.fleet, past, folder, runner)
             result = forecast_fleet(self.fleet, version, future, folder, runner, scoring=True)
             self.failure = self.failure or next(iter((version.record.failures | result.failures).values()), None)
             result.covariates.refuse_missing(fleet.store)
-            streams.append(result.blocks)
+            self._forecasts.append(result)
             notes.append(result.covariates.saved)
             if fleet.job.backtest.weather == "both":
                 observed = forecast_window(fleet, list(future.origins), fleet.end, observed=True)
                 self._observed.append(
-                    forecast_fleet(fleet, version, observed, folder / "observed", runner, scoring=True).blocks
+                    forecast_fleet(fleet, version, observed, folder / "observed", runner, scoring=True)
                 )
         self.issued = CovariateNotes.of(notes)
-        return map(join_rows, zip(*streams, strict=True))
 
-    def write(self, blocks: Iterable[Block], target: Path) -> Scored:
-        """Write the forecasts, and score them on the way."""
-        job, grid = self.fleet.job, self.fleet.grid
-        scores, sources = list[pd.DataFrame](), Counter[str]()
+    def tabulate(self, runner: Runner) -> Tables:
+        """Reconcile and score what `forecast` has made."""
+        tabulate = partial(ForecastTable, kind=self.fleet.job.kind_name, runner=runner)
+        return Tables(tabulate(self._forecasts), tabulate(self._observed) if self._observed else None)
 
-        def tables() -> Iterator[pa.Table]:
-            for block in blocks:
-                scores.append(score_block(block, job.forecast.quantiles))
-                yield forecast_table(block, grid, job.kind_name, sources)
-
-        write_tables(target, tables(), grid.timezone)
-        table = pd.concat(scores)
-        if self._observed:
-            ideal = pd.concat(
-                score_block(join_rows(part), job.forecast.quantiles) for part in zip(*self._observed, strict=True)
-            )
-            table = table.assign(rmse_observed=ideal["rmse"], weather_cost=table["rmse"] / ideal["rmse"] - 1)
+    def write(self, tables: Tables, target: Path) -> Scored:
+        """Write the forecasts, and return their scores."""
+        tables.own.write(target)
+        job, table = self.fleet.job, tables.own.scores
+        if tables.observed:
+            ideal = tables.observed.scores["rmse"]
+            table = table.assign(rmse_observed=ideal, weather_cost=table["rmse"] / ideal - 1)
         shares = {name: issued / max(steps, 1) for name, (issued, steps) in self.issued.steps.items()}
-        return Scored(table, dict(sources), {name: shares.get(name, 0.0) for name in job.data.covariates})
+        return Scored(table, tables.own.sources, {name: shares.get(name, 0.0) for name in job.data.covariates})
 
 
 def describe_weather(issued: dict[str, float], scores: pd.DataFrame) -> str:

@@ -20,7 +20,7 @@ from dkernel.engine.crash_guard import CrashGuard
 from dkernel.engine.fit.parts import fit_part
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.forecast.views import refuse_missing_covariates
-from dkernel.engine.groups import GroupSums
+from dkernel.engine.groups import group_batches, write_group_loads
 from dkernel.engine.readings.screen import log_screened
 from dkernel.engine.runs import scratch
 from dkernel.engine.tables import read_table, table_path, text_column, time_column, write_tables
@@ -158,10 +158,8 @@ def _run(fleet: Fleet, stage: StudyStage, runner: Runner) -> list[Path]:
     results = _study(stage, runner, "meters", [Source(batch.number, batch) for batch in batches], n_studied)
     log_screened(sum((screened for _, screened in results), Counter()))
     if names:
-        sums = GroupSums(fleet.groups, len(meters))
-        for batch in (batch for batch in batches if len(batch.groups)):
-            sums.add(batch, **read_bundle(stage.work / f"shares-{batch.number}"))
-        groups = sums.write_loads(stage.work, fleet.batch_size(len(names)), meters, stage.past)
+        groups = group_batches(fleet, batches)
+        write_group_loads(runner, stage.work, stage.past, groups)
         results += _study(stage, runner, "groups", [Source(number) for number in range(len(groups))], len(names))
     return [path for path, _ in results]
 

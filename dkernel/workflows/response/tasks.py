@@ -16,6 +16,7 @@ from dkernel.analysis.response.study import Experiment, list_queries, study
 from dkernel.engine.covariates.locations import Location
 from dkernel.engine.fit.parts import SplitStage
 from dkernel.engine.fleet import Batch
+from dkernel.engine.groups import write_members, write_shares
 from dkernel.engine.window import Window
 from dkernel.forecasting.fit_series import fit_series, meter_hash, meter_rng, unfit_reason
 from dkernel.forecasting.kinds.base import State
@@ -122,11 +123,9 @@ def study_series(stage: StudyStage, counts: dict[str, int], source: Source) -> t
     if batch and len(batch.groups):
         loads = [series.load for series in every]
         models = [fit_series(Profile(), load, plan, np.random.default_rng(stage.seed), {}) for load in loads]
-        series = contributions(batch.members, loads, models, plan.clock)
-        shares = {"weights": np.array([model.weight for model in models]), "series": series}
-        write_bundle(
-            stage.work / f"shares-{batch.number}", shares | {"locations": [own.location.saved for own in every]}
-        )
+        write_shares(stage.work, batch, {"series": contributions(batch.members, loads, models, plan.clock)})
+        weights = np.array([model.weight for model in models])
+        write_members(stage.work, batch, weights, [own.location.saved for own in every])
     results = [_study(stage, own, counts.get(own.name, 0)) for own in studied]
     write_bundle(stage.work / source.label, results)
     return stage.work / source.label, screened
