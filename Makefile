@@ -5,6 +5,7 @@ VENV ?= .venv
 PROCESSES ?= 2
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
+BUILT_FROM := pyproject.toml $(wildcard dkernel/kernels/fused/*.[ch])
 .SECONDARY:
 .PHONY: demo demo-lowest demo-newest test test-compare lint bench clean
 
@@ -52,13 +53,13 @@ $(BIN)/uv:
 	$(BIN)/python -m pip install --quiet uv
 
 # uv installs in seconds. pip takes over where only it is set up to reach a package index.
-$(VENV)/.with-%: pyproject.toml | $(BIN)/uv
+$(VENV)/.with-%: $(BUILT_FROM) | $(BIN)/uv
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable ".[$*]" \
 		|| $(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
 # pip installs PyTorch, so that the CPU build is taken where pip is set up to find one.
-$(VENV)-compare/.installed: pyproject.toml | $(BIN)/uv
+$(VENV)-compare/.installed: $(BUILT_FROM) | $(BIN)/uv
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet "$(TORCH)"
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(@D)/bin/python --editable ".[test,trees,series]" \

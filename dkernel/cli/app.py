@@ -39,13 +39,17 @@ for command in _COMMANDS:
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"dkernel {__version__}")
+        from dkernel.kernels.fused import kernel_path
+
+        print(f"dkernel {__version__}\n{kernel_path()}")
         raise typer.Exit
 
 
 @app.callback()
 def _start(
-    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the release.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the release and kernel path.")
+    ] = False,
 ) -> None:
     """Electricity load forecasting with kernel methods. Start with `dkernel demo`."""
     handler = logging.StreamHandler()

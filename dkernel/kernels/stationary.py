@@ -8,9 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaln, kve
 
 from dkernel.kernels.base import Fill, Kernel, inverse_lengthscales
-from dkernel.kernels.distances import coordinatewise, expanded_squares, squared_euclidean
-
-_LOG2_E = math.log2(math.e)
+from dkernel.kernels.distances import Radial, Squares, coordinatewise, squared_euclidean
 
 
 @dataclass(eq=False)
@@ -38,24 +36,16 @@ class RBF(_Distance):
     """k(x, y) = exp(−‖d‖₂² / 2l²). scikit-learn's ``gamma`` is 1 / 2l²."""
 
     def against(self, Z: np.ndarray) -> Fill:
-        # NumPy's fastest exponential is exp2 in float64 and exp in float32.
-        exp, unit = (np.exp2, _LOG2_E) if Z.dtype == np.float64 else (np.exp, 1.0)
-        exponent, rounding = expanded_squares(Z, self._scale(Z), -0.5 * unit)
-        if rounding > np.sqrt(np.finfo(Z.dtype).eps):
-            return _decay(squared_euclidean(Z, self._scale(Z)), 0.5)
-
-        def fill(X: np.ndarray, out: np.ndarray) -> None:
-            exponent(X, out)
-            exp(out, out=out)
-
-        return fill
+        scale = self._scale(Z) / math.sqrt(2)
+        radial = Radial(Squares.of(Z, scale), power=0)
+        return radial if radial.is_accurate else _decay(squared_euclidean(Z, scale))
 
 
 @dataclass(eq=False)
 class RationalQuadratic(_Distance):
     """k(x, y) = (1 + ‖d‖₂² / 2αl²)^(−α): a mixture of RBFs of many widths, and the RBF itself as α grows.
 
-    With ``alpha`` of 1, 2, 4 or 8 it needs no exponential, and is about twice as fast as `RBF`.
+    With ``alpha`` of 1, 2, 4 or 8 it needs no exponential, and is faster than `RBF`.
     """
 
     alpha: float = 4.0
@@ -64,23 +54,17 @@ class RationalQuadratic(_Distance):
         if not 0 < self.alpha < np.inf:
             raise ValueError(f"alpha must be > 0 and finite, got {self.alpha!r}.")
         scale = self._scale(Z) / math.sqrt(2 * self.alpha)
-        base, rounding = expanded_squares(Z, scale, 1.0, offset=1.0)
-        if self.alpha not in (1, 2, 4, 8) or self.alpha * rounding > np.sqrt(np.finfo(Z.dtype).eps):
-            squares = squared_euclidean(Z, scale)
+        if self.alpha in (1, 2, 4, 8):
+            radial = Radial(Squares.of(Z, scale, offset=1.0), int(self.alpha))
+            if radial.is_accurate:
+                return radial
+        squares = squared_euclidean(Z, scale)
 
-            def logarithm(X: np.ndarray, out: np.ndarray) -> None:
-                squares(X, out)
-                np.log1p(out, out=out)
+        def logarithm(X: np.ndarray, out: np.ndarray) -> None:
+            squares(X, out)
+            np.log1p(out, out=out)
 
-            return _decay(logarithm, self.alpha)
-
-        def fill(X: np.ndarray, out: np.ndarray) -> None:
-            base(X, out)
-            np.divide(1, out, out=out)
-            for _ in range(int(math.log2(self.alpha))):
-                np.square(out, out=out)
-
-        return fill
+        return _decay(logarithm, self.alpha)
 
 
 @dataclass(eq=False)

@@ -10,13 +10,15 @@ formed: the whitening is applied to the Gram matrix, at a cost that does not dep
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, lapack, solve_triangular
 
-from dkernel.kernels.base import Kernel, row_blocks
+from dkernel.kernels.base import Kernel
+from dkernel.kernels.fused import Design, expand
 from dkernel.solvers.ridge import ridge_path
 
 _LEADING_LANDMARKS = 31
@@ -90,27 +92,16 @@ class Basis:
         Gram matrices of disjoint rows add. The last two columns hold the count, sum and sum of
         squares of the target, so the matrix is all that fitting and scoring need.
         """
-        dtype, m, width = self.landmarks.dtype, len(self.landmarks), self.size + 1
-        fill, total = self.kernel.against(self.landmarks), np.zeros((width, width))
-        blocks = list(row_blocks(len(X), width, dtype.itemsize))
-        buffer = np.empty(width * max((rows.stop - rows.start for rows in blocks), default=0), dtype)
-        product, spare = np.empty((width, width), dtype), np.empty_like(buffer)
-        k, removed = self.explained.shape[1], np.column_stack([self.explained, self.centre[:m]])
-        for rows in blocks:
-            inputs = X[rows].astype(dtype, copy=False)
-            block = buffer[: width * len(inputs)].reshape(width, -1)
-            fill(inputs, block[:m].T)
-            if k:
-                leading = np.vstack([block[:k], np.ones((1, len(inputs)), dtype)])
-                block[:m] -= np.matmul(removed, leading, out=spare[: m * len(inputs)].reshape(m, -1))
-            else:
-                block[:m] -= self.centre[:m, None]
-            np.subtract(inputs.T[self.linear], self.centre[m:, None], out=block[m:-2])
-            block[-2], block[-1] = 1, y[rows] - self.level
-            if weights is not None:
-                block *= np.sqrt(weights[rows], dtype=dtype)
-            total += np.matmul(block, block.T, out=product)  # NumPy calls SYRK for this form.
-        return total
+        return self._design.gram(X, np.subtract(y, self.level, dtype=np.float64), weights)
+
+    @cached_property
+    def _design(self) -> Design:
+        explained = np.ascontiguousarray(self.explained.T)
+        return Design(self.kernel.against(self.landmarks), self.linear, self.centre, explained)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the design, since a kernel's `Fill` may be a closure."""
+        return {name: value for name, value in vars(self).items() if name != "_design"}
 
     def solve(self, gram: np.ndarray, Cs: ArrayLike) -> np.ndarray:
         """Coefficients of shape (size, len(Cs)): one column for each C."""
@@ -162,24 +153,14 @@ class Expansion:
     slopes: np.ndarray
     intercept: float
 
-    def __call__(self, X: np.ndarray) -> np.ndarray:
-        """f at each row of `X`. The kernel is evaluated block by block, in the centres' dtype."""
-        return self.prepared()(X)
+    def __call__(self, X: np.ndarray, bounds: np.ndarray | None = None) -> np.ndarray:
+        """f at each row of `X`, clipped to any `bounds`. The kernel is evaluated in the centres' dtype."""
+        return self.prepared()(X, bounds)
 
-    def prepared(self) -> Callable[[np.ndarray], np.ndarray]:
+    def prepared(self) -> Callable[[np.ndarray, np.ndarray | None], np.ndarray]:
         """f with the work on its centres done, which is most of the work for a few rows."""
-        dtype = self.centres.dtype
-        fill, weights = self.kernel.against(self.centres), self.weights.astype(dtype)
-
-        def evaluate(X: np.ndarray) -> np.ndarray:
-            out = np.empty(len(X))
-            for rows in row_blocks(len(X), len(weights), dtype.itemsize):
-                block = np.empty((rows.stop - rows.start, len(weights)), dtype, order="F")
-                fill(X[rows].astype(dtype, copy=False), block)
-                out[rows] = block @ weights + X[rows] @ self.slopes
-            return out + self.intercept
-
-        return evaluate
+        fill, weights = self.kernel.against(self.centres), self.weights.astype(self.centres.dtype)
+        return lambda X, bounds: expand(fill, X, weights, self.slopes, bounds) + self.intercept
 
 
 def squared_errors(gram: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

@@ -1,3 +1,5 @@
+import os
+import shutil
 import subprocess
 import sys
 
@@ -5,6 +7,7 @@ import pandas as pd
 import pytest
 
 from dkernel.forecasting.synthetic import generate_fleet
+from dkernel.kernels.fused.dispatch import kernel_path
 from tests.helpers import ROOT, make_job, run_cli
 
 
@@ -45,14 +48,50 @@ def test_help_imports_no_heavy_library():
     assert not {"numpy", "pandas", "distributed", "pydantic"} & set(modules)
 
 
+def installed(source, folder, env=None):
+    """The interpreter of a new environment with `source` in it."""
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    python = folder / "bin" / "python"
+    if subprocess.run(
+        [sys.executable, "-m", "uv", "pip", "install", "-q", "--python", python, source], env=env
+    ).returncode:
+        subprocess.run([python, "-m", "pip", "install", "-q", source], env=env, check=True)
+    return python
+
+
+def copy_of_the_source(folder):
+    """Without anything that has been built."""
+    shutil.copytree(ROOT / "dkernel", folder / "dkernel", ignore=shutil.ignore_patterns("*.so", "__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, folder)
+    return folder
+
+
+def version_of(python):
+    return subprocess.run([python.with_name("dkernel"), "--version"], capture_output=True, text=True, check=True).stdout
+
+
+@pytest.mark.slow
+def test_it_installs_from_a_git_url_with_no_compiler_and_says_that_it_uses_numpy(tmp_path):
+    source = copy_of_the_source(tmp_path / "source")
+    for words in (
+        ["init"],
+        ["add", "."],
+        ["-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m", "."],
+    ):
+        subprocess.run(["git", *words], cwd=source, check=True, capture_output=True)
+    python = installed(f"git+{source.as_uri()}", tmp_path / "env", os.environ | {"CC": str(tmp_path / "no-compiler")})
+    assert "NumPy: installed without a C compiler" in version_of(python)
+    fit = "import dkernel; print(dkernel.FixedSizeLSSVR(C=1e6).fit([[0.0], [1.0]], [0, 2]).predict([[1.0]]).round(2))"
+    assert subprocess.run([python, "-c", fit], cwd=tmp_path, capture_output=True, text=True).stdout == "[2.]\n"
+
+
 @pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
-    uv = [sys.executable, "-m", "uv"]
-    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
-    subprocess.run([sys.executable, "-m", "venv", tmp_path / "env"], check=True)
-    wheel, python = next(tmp_path.glob("*.whl")), tmp_path / "env" / "bin" / "python"
-    if subprocess.run([*uv, "pip", "install", "-q", "--python", python, wheel]).returncode:
-        subprocess.run([python, "-m", "pip", "install", "-q", wheel], check=True)
+    build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path]  # By way of the source archive.
+    subprocess.run([*build, copy_of_the_source(tmp_path / "source")], check=True, capture_output=True)
+    python = installed(next(tmp_path.glob("*.whl")), tmp_path / "env")
+    assert kernel_path() in version_of(python)
     done = subprocess.run([python.with_name("dkernel"), "demo"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "generated" in done.stdout

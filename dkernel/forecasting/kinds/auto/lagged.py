@@ -119,4 +119,4 @@ def predict_pooled(shared: State | None, X: np.ndarray) -> np.ndarray | float:
         return 0.0
     if "prepared" not in shared:  # Set up once, for all the meters of the task that has read this state.
         shared["prepared"] = unpack(shared["model"]).prepared()
-    return shared["prepared"](X.clip(*shared["bounds"]))
+    return shared["prepared"](X, shared["bounds"])
