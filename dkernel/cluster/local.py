@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from tempfile import TemporaryDirectory
 
 import dask
-from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from dkernel.cluster.base import Cluster, SbatchOptions, check_counts, check_memory
-from dkernel.cluster.processes import KEEP_MEMORY, ONE_THREAD, start_method
+from dkernel.cluster.processes import KEEP_MEMORY, ONE_THREAD, start_method, usable_cpus
 from dkernel.cluster.runner import Runner
 from dkernel.solvers.memory import allowed_bytes
 
@@ -47,7 +46,7 @@ class Local(Cluster):
     @contextmanager
     def start(self) -> Iterator[Client]:
         """A client of a new cluster, which is closed on exit."""
-        workers = self.workers or CPU_COUNT
+        workers = self.workers or usable_cpus()
         settings = {
             "distributed.nanny.pre-spawn-environ": ONE_THREAD | KEEP_MEMORY,
             "distributed.worker.profile.enabled": False,

@@ -7,6 +7,7 @@ import sys
 from contextlib import suppress
 from functools import cache
 from multiprocessing import forkserver
+from pathlib import Path
 
 # Tasks are single-threaded and there is one to a core. Inherited settings would beat Dask's defaults.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
@@ -15,6 +16,24 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_
 KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 
 _preload: list[str] = []
+
+
+def usable_cpus() -> int:
+    """The CPUs that this process may use, within any quota of its control group. Dask's count, without its import."""
+    count = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    with suppress(OSError, ValueError):  # There is no quota.
+        quota, period = map(int, _cpu_quota())
+        count = min(count, -(-quota // period)) if quota > 0 else count
+    return count
+
+
+def _cpu_quota() -> list[str]:
+    root = Path("/sys/fs/cgroup")
+    for folder in (root / "cpuacct,cpu", root / "cpu,cpuacct", root / "cpu"):
+        if folder.is_dir():
+            return [(folder / f"cpu.cfs_{name}_us").read_text("ascii") for name in ("quota", "period")]
+    group = Path("/proc/self/cgroup").read_text("utf-8").strip().rpartition(":")[2]
+    return (root / group.lstrip("/") / "cpu.max").read_text("ascii").split()
 
 
 def fork_workers_after(module: str) -> None:

@@ -1,17 +1,18 @@
-"""Running one stage of a workflow as Dask tasks."""
+"""Running one stage of a workflow as tasks."""
 
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from dkernel.cluster.forked import ForkedWorkers
 from dkernel.errors import InputError, RunError
 from dkernel.timegrid import Span
 
@@ -25,6 +26,7 @@ Progress = Callable[[str, int, int], None]
 """Called with a stage's name, its finished tasks and its total."""
 
 _GLANCE_SECONDS = 1.0
+_DEATHS_A_CHANCE = 4  # Dask gives up on a task after so many.
 
 
 class Supplier(Protocol):
@@ -41,7 +43,7 @@ class Supplier(Protocol):
 class Runner:
     """A cluster, where to report progress, and for how many seconds to wait while it has no worker.
 
-    With no client, tasks run in this process.
+    With no client, tasks run on the `forked` workers, or else in this process.
     """
 
     client: "Client | None" = None
@@ -49,10 +51,13 @@ class Runner:
     patience: int = 600
     supplier: Supplier | None = None
     asked: int = 0
+    forked: ForkedWorkers | None = None
 
     @property
     def workers(self) -> int:
         """How many tasks can run at once, when all the workers that were `asked` for have come."""
+        if self.forked:
+            return self.forked.count
         return max(self.asked, sum(self.client.nthreads().values())) if self.client else 1
 
     def run(
@@ -62,24 +67,42 @@ class Runner:
 
         A task may run twice, so it must write its results in one step, and return little.
 
-        Dask gives up on any task that was on a few workers as they died, whether or not it was the
-        cause. Such a task gets a second chance, and more while the count of `culprits` grows.
+        A task that was on a few workers as they died may not have been the cause. It gets a second
+        chance, and more while the count of `culprits` grows.
         """
         report = self.progress or (lambda stage, done, total: None)
         if not items:
             return []
         report(stage, 0, len(items))
-        if (client := self.client) is None:
-            done = []
-            for item in items:
-                with _thread_pools().limit(limits=1):
-                    done.append(task(item))
-                report(stage, len(done), len(items))
-            return done
+        results, losses = dict[int, R](), Counter[tuple[int, int]]()
+
+        def on_loss(index: int, deaths: int = 1) -> None:
+            losses[attempt := (index, culprits())] += deaths
+            if losses[attempt] > _DEATHS_A_CHANCE:
+                raise RunError(
+                    f"A task of the stage {stage!r} kept killing its worker, most likely by running out of "
+                    "memory. Lower batch_size in the job, or give each worker more memory."
+                )
+
+        if self.client:
+            coming = self._on_dask(self.client, task, items, partial(on_loss, deaths=_DEATHS_A_CHANCE))
+        elif self.forked:
+            coming = self.forked.results(partial(_single_threaded, task), items, on_loss)
+        else:
+            coming = ((index, _single_threaded(task, item)) for index, item in enumerate(items))
+        with closing(coming):
+            for index, result in coming:
+                results[index] = result
+                report(stage, len(results), len(items))
+        return [results[index] for index in range(len(items))]
+
+    def _on_dask(
+        self, client: "Client", task: Callable[[T], R], items: Sequence[T], on_loss: Callable[[int], None]
+    ) -> Generator[tuple[int, R], None, None]:
         from distributed import Future, KilledWorker
 
         pending, ended = dict[Future, int](), SimpleQueue[Future]()
-        results, losses, watch = dict[int, R](), Counter[tuple[int, int]](), _Watch(self, client)
+        watch = _Watch(self, client)
 
         def submit(indices: Sequence[int]) -> None:
             futures = client.map(_Call.run, [_Call(task, items[index]) for index in indices], pure=False)
@@ -97,22 +120,17 @@ class Runner:
                     continue
                 index = pending[future]
                 try:
-                    results[index], trouble = future.result(timeout=_GLANCE_SECONDS)
+                    result, trouble = future.result(timeout=_GLANCE_SECONDS)
                 except TimeoutError:
                     ended.put(future)  # Its worker left with the result, so it is running again.
                     continue
-                except KilledWorker as error:
-                    losses[attempt := (index, culprits())] += 1
-                    if losses[attempt] > 1:
-                        raise RunError(
-                            f"A task of the stage {stage!r} kept killing its worker, most likely by running out of "
-                            "memory. Lower batch_size in the job, or give each worker more memory."
-                        ) from error
+                except KilledWorker:
+                    on_loss(index)
                     submit([index])
                 else:
                     if trouble:
                         raise trouble
-                    report(stage, len(results), len(items))
+                    yield index, result
                 del pending[future]
                 future.release()
         except CancelledError as error:
@@ -121,7 +139,6 @@ class Runner:
             if pending:
                 with suppress(Exception):  # The scheduler may be what failed.
                     client.cancel(list(pending))
-        return [results[index] for index in range(len(items))]
 
 
 class _Watch:
@@ -166,10 +183,14 @@ class _Call:
     def run(self) -> tuple[Any, Exception | None]:
         """The result, or an error that is owed one plain message: Dask would log its traceback."""
         try:
-            with _thread_pools().limit(limits=1):
-                return self.task(self.item), None
+            return _single_threaded(self.task, self.item), None
         except (OSError, InputError, RunError) as error:
             return None, error
+
+
+def _single_threaded(task: Callable[[T], R], item: T) -> R:
+    with _thread_pools().limit(limits=1):
+        return task(item)
 
 
 @cache

@@ -10,6 +10,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from dkernel.cluster.forked import ForkedWorkers
+from dkernel.cluster.processes import start_method, usable_cpus
 from dkernel.cluster.runner import Progress, Runner
 from dkernel.errors import InputError
 from dkernel.job.parsing import build
@@ -21,8 +23,9 @@ if TYPE_CHECKING:
 
 ClusterFile = str | PathLike[str]
 
-# A local cluster takes about a second to import, start and close, and two workers halve the rest.
+# Workers take up to a second to start, and two of them halve the rest. Dask takes a second more.
 _SMALL_SECONDS = 2.0
+_SHORT_SECONDS = 60.0  # for each CPU
 
 
 @contextmanager
@@ -35,17 +38,23 @@ def running(
 ) -> Iterator[Runner]:
     """The caller's runner, one on the caller's client, or one on a cluster that lives as long as the context.
 
-    If the caller has chosen none of them, and the work is a few `seconds` of one CPU's time, it runs in this process.
-    A task that kills its process then ends the command. So work that may need much memory, or that must outlive
-    such a task as a night must, gives no estimate.
+    If the caller has chosen none of them, an estimate of the work in `seconds` of one CPU's time decides. Small work
+    runs in this process, where a task that kills its process ends the command. Short work from the command line
+    runs on plain processes, which have no memory limit. So work that may need much memory, or that must outlive
+    any task as a night must, gives no estimate.
     """
     if isinstance(client, Runner):
         yield client
         return
-    if client is None and cluster is None and workers is None and seconds <= _SMALL_SECONDS:
-        with _unwinding_on_signals():
-            yield Runner(progress=progress)
-        return
+    if client is None and cluster is None and workers is None:
+        if seconds <= _SMALL_SECONDS:
+            with _unwinding_on_signals():
+                yield Runner(progress=progress)
+            return
+        if seconds <= _SHORT_SECONDS * usable_cpus() and start_method():
+            with _unwinding_on_signals(), (forked := ForkedWorkers(usable_cpus())).open():
+                yield Runner(progress=progress, forked=forked)
+            return
     spec = choose_cluster(client, cluster, workers)
     if client is not None:
         yield Runner(client, progress)

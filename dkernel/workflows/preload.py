@@ -5,7 +5,6 @@ from importlib import import_module
 
 gc.disable()  # Imports make no garbage, and looking for it takes a fifth of their time.
 for name in (
-    "distributed",
     "dkernel.workflows.backtest.command",
     "dkernel.forecasting.kinds.auto.kind",
     "holidays.countries",

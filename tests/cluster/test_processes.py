@@ -8,6 +8,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+from dkernel.cluster.processes import usable_cpus
 from dkernel.forecasting.synthetic import generate_fleet
 from tests.helpers import ROOT, make_job, make_store
 
@@ -23,11 +24,13 @@ def job(tmp_path):
     return make_job(tmp_path)
 
 
-def start_training(job):
+def start_training(job, flags=("--workers", "2")):
     """The driver, once it has workers, and those: they are its grandchildren."""
-    driver = subprocess.Popen([*COMMAND, "train", job, "--workers", "2"], stderr=subprocess.PIPE, text=True)
+    driver = subprocess.Popen([*COMMAND, "train", job, *flags], stderr=subprocess.PIPE, text=True)
     while driver.poll() is None:
-        if len(workers := [w for child in psutil.Process(driver.pid).children() for w in child.children()]) == 2:
+        if len(workers := [w for child in psutil.Process(driver.pid).children() for w in child.children()]) >= min(
+            2, usable_cpus()
+        ):
             return driver, workers
         time.sleep(0.01)
     pytest.fail(f"No worker was forked: {driver.stderr.read()}")
@@ -48,8 +51,10 @@ def test_workers_start_afresh_where_the_temporary_folder_is_too_deep_for_a_socke
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
-def test_no_process_outlives_the_driver(job, number):
-    driver, _ = start_training(job)
+@pytest.mark.parametrize("flags", [("--workers", "2"), ()], ids=["dask", "forked"])
+def test_no_process_outlives_the_driver(job, number, flags):
+    make_store(job.parent, generate_fleet(120, "2024-05-01", "2024-06-01").loads)
+    driver, _ = start_training(job, flags)
     family = psutil.Process(driver.pid).children(recursive=True)
     driver.send_signal(number)
     driver.communicate(timeout=120)  # Standard error closes when the last of them has ended.
