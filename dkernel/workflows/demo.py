@@ -80,11 +80,11 @@ def demo(
     job = _claim(home)
     _generate(home)
     with running(client, cluster, workers, progress) as runner:
-        tested = backtest(job, client=runner.client, progress=progress)
-        trained = train(job, client=runner.client, progress=progress)
-        ahead = forecast(job, output=home / "forecast.csv", client=runner.client, progress=progress)
-        response(job, client=runner.client, progress=progress)
-        profiles(job, client=runner.client, progress=progress)
+        tested = backtest(job, client=runner, progress=progress)
+        trained = train(job, client=runner, progress=progress)
+        ahead = forecast(job, output=home / "forecast.csv", client=runner, progress=progress)
+        response(job, client=runner, progress=progress)
+        profiles(job, client=runner, progress=progress)
     written = report(job, title="Load report: a generated fleet")
     return DemoResult(job, tested, trained, ahead, written)
 
