@@ -43,7 +43,7 @@ def open_store(path: str | PathLike[str]) -> xr.Dataset:
     chunks = (tuple(len(loads.rows) for loads in slices), tuple(np.diff(edges).tolist()))
     unit = {"unit": store.manifest.unit} if store.manifest.unit else {}
     attributes = store.attributes.reindex(store.meters)
-    sites = list(dict.fromkeys(site for covariate in store.manifest.covariates.values() for site in covariate.sites))
+    sites = store.manifest.site_names()
     return xr.Dataset(
         {
             "load": (("meter", "time"), da.Array(graph, name, chunks, dtype=np.float64), unit),

@@ -171,7 +171,7 @@ def _contents(store: Store, name: str, ids: list[str]) -> dict[str, Any]:
         seconds, meters = np.array([period, period + 1]) * TILE_DAYS * DAY, []
         owners = {key: own for key, own in manifest.covariates.items() if any(name in t.values() for t in own.tables)}
         sites = next(iter(owners.values())).sites[block * TILE_SITES : (block + 1) * TILE_SITES] if block >= 0 else []
-        holds = f"values of the covariate {listing(owners)}" + f" at {listing(sites, 3)}" * bool(sites)
+        holds = f"values of the covariate {listing(owners)}" + f" at {listing(filter(None, sites), 3)}" * any(sites)
     start, end = (pd.Timestamp(second, unit="s", tz=manifest.timezone or "UTC").isoformat() for second in seconds)
     return {"holds": f"{holds}, from {start} to {end}", "meters": meters, "start": start, "end": end}
 

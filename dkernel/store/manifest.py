@@ -41,7 +41,7 @@ class Covariate:
     tiles : dict
         The array that holds each period of `TILE_DAYS` days, of the observations that have no site.
     sites : list of str
-        A site's number is its place here.
+        A site's number is its place here. One that was removed leaves an empty name.
     site_tiles, issue_tiles : dict
         The array that holds each ``"block.period"`` of sites and time, of observations and of issued forecasts.
         Forecasts that have no site are those of site −1.
@@ -53,6 +53,11 @@ class Covariate:
     sites: list[str] = field(default_factory=list)
     site_tiles: dict[str, str] = field(default_factory=dict)
     issue_tiles: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def site_names(self) -> list[str]:
+        """The sites that it still has."""
+        return list(filter(None, self.sites))
 
     @property
     def tables(self) -> tuple[dict[str, str], ...]:
@@ -127,6 +132,10 @@ class Manifest:
     def grid(self) -> Grid | None:
         """The grid of the loads; None until there are some."""
         return None if self.step is None else Grid(self.step, self.timezone or "UTC", self.phase)
+
+    def site_names(self) -> list[str]:
+        """The sites of all covariates, each once."""
+        return list(dict.fromkeys(site for covariate in self.covariates.values() for site in covariate.site_names))
 
     def content(self) -> dict[str, Any]:
         """The fields that say what the store holds, as plain data."""

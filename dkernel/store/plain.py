@@ -60,7 +60,7 @@ def write_plain(store: Store, target: Path) -> int:
         time_attributes = _TIME | {"standard_name": "time", "long_name": "start of the interval, UTC"}
         _array(root, "time", {"time": len(times)}, np.int64, time_attributes)[:] = times
         _text(root, "meter", "meter", store.meters, {"cf_role": "timeseries_id"})
-        sites = list(dict.fromkeys(site for own in store.manifest.covariates.values() for site in own.sites))
+        sites = store.manifest.site_names()
         labels = {key: _label(key, sites) for key in store.attributes}
         for key, label in labels.items():
             _text(root, label, "meter", store.attributes[key].reindex(store.meters), {"long_name": key})
@@ -125,7 +125,7 @@ def _write_gridded_covariates(root: zarr.Group, store: Store, sites: list[str]) 
         array = _array(root, _label(name, sites), shape, np.float64, {"long_name": name}, chunks)
         if not covariate.sites:
             array[:] = store.covariate(name, store.first, store.stop)
-        for site in covariate.sites:
+        for site in covariate.site_names:
             array[sites.index(site)] = store.covariate(name, store.first, store.stop, site)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import dkernel
@@ -136,6 +137,13 @@ def test_values_with_no_site_serve_a_site_that_came_later_and_outlive_its_remova
         assert_allclose(values[~np.isnan(values)], AIR["s00"][:stop])
         if stop == END:
             dkernel.remove(store, sites="airport")
+
+
+def test_a_site_that_was_removed_is_not_in_the_dataset_or_the_export(tmp_path):
+    dkernel.remove(store := make(tmp_path, AIR[["s00", "s01", "s35"]]), sites="s01")
+    assert dkernel.open_store(store)["site"].values.tolist() == ["s00", "s35"]
+    dkernel.export(store, output=tmp_path / "plain.zarr")
+    assert xr.open_zarr(tmp_path / "plain.zarr")["site"].values.tolist() == ["s00", "s35"]
 
 
 def test_each_site_keeps_its_offset_under_a_file_of_scenarios(tmp_path, client):

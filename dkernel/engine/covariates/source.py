@@ -193,7 +193,7 @@ class Covariates:
 
 @lru_cache(maxsize=64)
 def _sites(covariates: Covariates, name: str) -> list[str]:
-    return list(filter(None, covariates.store.describe(name).sites))  # One that was removed has no name.
+    return covariates.store.describe(name).site_names
 
 
 @lru_cache(maxsize=256)

@@ -73,7 +73,7 @@ class Intake:
         """The keys of ``[data]`` that the data decides: the covariates, and that a meter named as a site uses it."""
         store, site_by = Store(self._path), self._data.site_by
         names = list(store.manifest.covariates if all_covariates else self._data.covariates)
-        sites = {name: set(store.describe(name).sites) for name in names}
+        sites = {name: set(store.describe(name).site_names) for name in names}
         named = set(store.attributes.get(_OWN_SITE, ()))
         own = {name: _OWN_SITE for name in names if sites[name] & named}
         if not own or isinstance(site_by, str):
@@ -93,7 +93,7 @@ class Intake:
 
     def _name_own_sites(self) -> None:
         store = Store(self._path)
-        sites = {site for covariate in store.manifest.covariates.values() for site in covariate.sites}
+        sites = set(store.manifest.site_names())
         if meters := [meter for meter in store.meters if meter in sites]:
             with updating(self._path) as writer:
                 writer.add_attributes(pd.DataFrame({_OWN_SITE: meters}, meters))
@@ -133,7 +133,7 @@ def inherit(source: Store, path: Path, *, covariates: bool, attributes: bool) ->
             writer.add_attributes(source.attributes)
         for name, covariate in source.manifest.covariates.items() if covariates else ():
             writer.place_sites({site: (north, east) for site, (north, east) in source.manifest.places.items()})
-            for site in (None, *covariate.sites):
+            for site in (None, *covariate.site_names):
                 for *issued, times, values in (source.history(name, site), source.issues(name, site)):
                     if len(times):
                         when = issued[0].astype(np.int64) if issued else None

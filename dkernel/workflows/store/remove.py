@@ -115,7 +115,7 @@ def _remove_covariates(
     manifest = writer.manifest
     check_known(names, manifest.covariates, "covariate")
     names, span = names or list(manifest.covariates), _span(Grid(1, manifest.timezone or "UTC"), *times)
-    check_known(sites, {site for name in names for site in manifest.covariates[name].sites if site}, "site")
+    check_known(sites, {site for name in names for site in manifest.covariates[name].site_names}, "site")
     if thin:
         if sites or not (every := Span.parse(thin)).seconds:
             raise InputError("--thin takes a length above zero, such as 1d, and works on all sites. Drop any --site.")

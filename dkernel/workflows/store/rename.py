@@ -71,11 +71,11 @@ def read_names(path: Path) -> dict[str, str]:
 
 
 def _known_names(writer: Writer) -> dict[Role, set[str]]:
-    store, covariates = writer.view(), writer.manifest.covariates
+    store = writer.view()
     return {
         "meter": {*store.meters, *store.attributes.index},
-        "covariate": set(covariates),
-        "site": {site for covariate in covariates.values() for site in covariate.sites if site},
+        "covariate": set(writer.manifest.covariates),
+        "site": set(writer.manifest.site_names()),
         "attribute": set(store.attributes),
     }
 
