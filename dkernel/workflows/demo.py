@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from distributed import Client
@@ -80,11 +81,12 @@ def demo(
     job = _claim(home)
     _generate(home)
     with running(client, cluster, workers, progress) as runner:
-        tested = backtest(job, client=runner, progress=progress)
-        trained = train(job, client=runner, progress=progress)
-        ahead = forecast(job, output=home / "forecast.csv", client=runner, progress=progress)
-        response(job, client=runner, progress=progress)
-        profiles(job, client=runner, progress=progress)
+        shared = cast("Client", runner)  # A bare client would lose what keeps the cluster in workers.
+        tested = backtest(job, client=shared, progress=progress)
+        trained = train(job, client=shared, progress=progress)
+        ahead = forecast(job, output=home / "forecast.csv", client=shared, progress=progress)
+        response(job, client=shared, progress=progress)
+        profiles(job, client=shared, progress=progress)
     written = report(job, title="Load report: a generated fleet")
     return DemoResult(job, tested, trained, ahead, written)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -172,6 +173,6 @@ def _compare(job: Job, others: tuple[str, ...], runner: Runner) -> pd.DataFrame:
     for name, group_by in {"without clusters": others, "with clusters": (*others, job.profiles.attribute)}.items():
         with scratch(job.output) as work:
             trial = job.with_keys("data", group_by=group_by, total=True).model_copy(update={"output": work})
-            scores = run_backtest(trial, compare=(), client=runner, progress=runner.progress).scores
+            scores = run_backtest(trial, compare=(), client=cast("Client", runner)).scores
             rows[name] = scores.loc[[TOTAL]]
     return pd.concat(rows).droplevel(1).drop(columns="level")
