@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
-from dkernel.cli.display import printable, say, show_table
+from dkernel.cli.display import printable, say, show_table, with_progress
+from dkernel.cli.options import Cluster, Workers
 
 if TYPE_CHECKING:
+    from dkernel.cluster.runner import Progress
     from dkernel.workflows.ingest.command import IngestResult
 
 _FILES_IN_FULL = 5
 _MOST_WARNINGS = 20
+_NOT_FLAGS = ("files", "store", "dry_run", "cluster", "workers")
 
 
 def ingest(
@@ -113,17 +116,23 @@ def ingest(
         Literal["linear", "hold"] | None,
         Option(help="Between values: interpolate (weather), or hold (prices). [default: linear]"),
     ] = None,
+    cluster: Cluster = None,
+    workers: Workers = None,
 ) -> None:
     """Add files to a store: all of them, or none.
 
     It works out each file's layout, and says what it understood. The options are for what it cannot work out, and the
     store remembers them for the next such file. It is safe to repeat, and a new value replaces the stored one.
     """
-    flags = {name: value for name, value in locals().items() if name not in ("files", "store", "dry_run")}
+    flags = {name: value for name, value in locals().items() if name not in _NOT_FLAGS}
     from dkernel.readers.options import read_options
-    from dkernel.workflows.ingest.command import ingest_files
+    from dkernel.workflows.ingest.command import Where, ingest_files
 
-    result = ingest_files(files, store, read_options(flags), dry_run=dry_run)
+    def run(progress: "Progress") -> "IngestResult":
+        where = Where(None, cluster, workers, progress, may_start=True)
+        return ingest_files(files, store, read_options(flags), dry_run=dry_run, where=where)
+
+    result = with_progress(run)
     _show_notes(result, dry_run)
     tally = f"{result.added:,} added, {result.corrected:,} corrected, {result.unchanged:,} unchanged"
     left_out = result.skipped + result.conflicts

@@ -1,7 +1,9 @@
 """What a store already knows when it is given a table, and what the reader says back."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 WARNING = "warning: "
 """Starts the notes that state a doubt."""
@@ -41,6 +43,15 @@ class Learnt:
         return plain
 
 
+@dataclass(frozen=True)
+class Pool:
+    """Other processes: how to `map` a task over items, how many `workers` there are, and a `folder` that all reach."""
+
+    map: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+    workers: int
+    folder: Path
+
+
 @dataclass
 class Context:
     """The store that a table goes into.
@@ -51,13 +62,16 @@ class Context:
         The zone of local times, unless the options or the table give one.
     step : int or None
         That of its loads.
-    meters : collection of str
+    meters : container of str
         Its meters. A column that is one of them stays one.
     learnt : Learnt
         The reader adds to it.
+    pool : Pool or None
+        What parses the parts of a large file, in place of threads.
     """
 
     timezone: str | None = None
     step: int | None = None
-    meters: Collection[str] = ()
+    meters: Container[str] = ()
     learnt: Learnt = field(default_factory=Learnt)
+    pool: Pool | None = None

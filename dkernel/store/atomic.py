@@ -22,7 +22,7 @@ def draft(target: Path, suffix: str | None = None, *, durable: bool = True) -> I
     What no later run will read need not be `durable` through a power cut.
     """
     target.parent.mkdir(parents=True, exist_ok=True)
-    path = _draft_name(target if suffix is None else target.with_suffix(suffix))
+    path = draft_name(target if suffix is None else target.with_suffix(suffix))
     try:
         yield path
         if durable:
@@ -54,7 +54,7 @@ def duplicate(source: Path, target: Path) -> None:
 def discard(path: Path) -> None:
     """Delete a file or folder in one step, so that no reader finds half of it."""
     if path.exists():
-        _delete(path.replace(_draft_name(path)))
+        _delete(path.replace(draft_name(path)))
 
 
 def clear_drafts(folder: Path) -> None:
@@ -81,7 +81,8 @@ def _link(source: Path, target: Path) -> None:
         shutil.copyfile(source, target)
 
 
-def _draft_name(target: Path) -> Path:
+def draft_name(target: Path) -> Path:
+    """A new name beside `target` for unfinished work, which `clear_drafts` deletes."""
     return target.with_name(f"{_DRAFT}{uuid.uuid4().hex[:12]}{target.suffix}")
 
 

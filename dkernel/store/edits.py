@@ -63,10 +63,11 @@ def remove_readings(writer: Writer, meters: Collection[str], start: int, stop: i
 def copy_readings(writer: Writer, source: str, target: str) -> None:
     """Fill the gaps of the meter `target` with the readings of `source`."""
     store = writer.view()
-    (block, row), rows = divmod(store.rows[source], TILE_METERS), writer.rows([target])
+    (block, row), staged = divmod(store.rows[source], TILE_METERS), writer.stage(1)
     for own, period in map(split_key, list(writer.manifest.tiles)):
         if own == block:
-            writer.add_rows(rows, period, _tile(writer, block, period)[[row]], only_gaps=True)
+            staged.add(0, period, _tile(writer, block, period)[[row]])
+    writer.add_loads([target], staged, only_gaps=True)
     writer.flush()
 
 

@@ -1,53 +1,58 @@
 """Changing a store: new tiles are written beside the old, and one manifest swap publishes them all."""
 
-from collections.abc import Container, Iterator, KeysView, Mapping, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+import uuid
+from collections.abc import Callable, Container, Iterator, KeysView, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dkernel.errors import InputError
-from dkernel.store.arrays import Damaged, digest, encode_json, is_group, read_array, write_array, write_group
-from dkernel.store.atomic import discard
+from dkernel.store.arrays import encode_json, is_group, write_group
+from dkernel.store.atomic import discard, draft_name
 from dkernel.store.covariates.writer import CovariateWriter
 from dkernel.store.history import Transaction, transaction
-from dkernel.store.manifest import CHUNK_METERS, TILE_METERS, Covariate
+from dkernel.store.manifest import TILE_METERS, Covariate
+from dkernel.store.overlay import Changes, Layer, TileUpdate, put, update_tiles
 from dkernel.store.reader import Store
+from dkernel.store.staging import Staged, joined
+from dkernel.store.tiles import tile_width
 from dkernel.timegrid import Grid
 
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+"""``[task(item) for item in items]``, wherever it likes. A task may run twice."""
+
 _RESERVED_NAMES = ("load", "meter", "time")
-_HELD_BYTES = 2**28  # Changed tiles wait in memory, so that a file a meter does not rewrite each one 256 times.
 _WRITING_THREADS = 4
+_TILES_PER_TASK, _FEWEST_TASKS = 8, 64
 
 
-@dataclass
-class Changes:
-    """How many of the given values were new, replaced a different one, or were there already."""
-
-    added: int = 0
-    corrected: int = 0
-    unchanged: int = 0
-
-    def count(self, old: np.ndarray, new: np.ndarray) -> bool:
-        """Tally `new` against `old`, both with NaN for no value, and say whether anything differs."""
-        given = pd.notna(new)
-        added, unchanged = np.count_nonzero(given & pd.isna(old)), np.count_nonzero(given & (old == new))
-        corrected = np.count_nonzero(given) - added - unchanged
-        self.added += int(added)
-        self.corrected += int(corrected)
-        self.unchanged += int(unchanged)
-        return bool(added or corrected)
+def _in_threads(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    pool = ThreadPoolExecutor(_WRITING_THREADS)
+    try:
+        return list(pool.map(task, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 class Writer:
     """Changes to a store, which nobody sees until `updating` publishes them.
 
+    Loads are first staged in the folder `scratch`, and reach their tiles at the next `flush`. So a file a meter does
+    not rewrite each tile 256 times, and other processes can do both the staging and the writing.
+
     Attributes
     ----------
+    mapper : callable
+        What runs the tasks that write tiles: threads, unless it is set.
+    changes : Changes
+        Loads count once they are flushed.
+    staged_bytes : int
+        The size of those that are not.
     given : dict
         The row of each meter that loads were given for, in the order in which they came.
     span : tuple of int or None
@@ -56,8 +61,9 @@ class Writer:
         The tick just after the loads of the last of those meters.
     """
 
-    def __init__(self, path: Path, pending: Transaction, pool: Executor) -> None:
-        self.path = path
+    def __init__(self, path: Path, pending: Transaction, scratch: Path) -> None:
+        self.path, self.scratch = path, scratch
+        self.mapper: Mapper = _in_threads
         self.pending = pending
         self.manifest = pending.manifest
         self.changes = Changes()
@@ -66,9 +72,8 @@ class Writer:
         self.given: dict[str, int] = {}
         self.span: tuple[int, int] | None = None
         self.latest_stop = 0
-        self._changed: dict[str, np.ndarray] = {}
-        self._writing: dict[str, Future[str]] = {}
-        self._pool = pool
+        self.staged_bytes = 0
+        self._waiting: list[tuple[np.ndarray, Staged, bool, Changes]] = []
         self._covariates = CovariateWriter(path, self.manifest, partial(self.put, "covariates"), self.changes.count)
 
     @property
@@ -85,86 +90,77 @@ class Writer:
         """The ids so far."""
         return self._rows.keys()
 
-    def rows(self, meters: Sequence[str]) -> np.ndarray:
-        """The row of each meter. New ones get the next rows."""
-        rows = [self._rows.setdefault(meter, len(self._rows)) for meter in meters]
-        self.given.update(zip(meters, rows, strict=True))
-        return np.array(rows, np.int64)
-
     @property
     def new_meters(self) -> list[str]:
         """The ids that the store did not have."""
         return [meter for meter, row in self.given.items() if row >= self._n_known]
 
-    def add_rows(self, rows: np.ndarray, period: int, values: np.ndarray, *, only_gaps: bool = False) -> int:
-        """Lay `values`, of shape (rows, tile width), over a period and count them.
+    def were_stored(self, meters: Sequence[str]) -> bool:
+        """Whether the store had all of these ids."""
+        return all(self._rows.get(meter, self._n_known) < self._n_known for meter in meters)
 
-        NaN changes nothing. With `only_gaps`, as for estimates, no stored reading is replaced.
+    def stage(self, n_series: int) -> Staged:
+        """A place for the loads of so many series, which changes nothing until it is given to `add_loads`."""
+        return Staged(self.scratch / uuid.uuid4().hex, n_series)
+
+    def add_loads(self, meters: Sequence[str], staged: Staged, *, only_gaps: bool = False) -> Changes:
+        """Lay staged loads over those of `meters`. Returns their tally, which the next `flush` fills in.
+
+        New meters get the next rows. NaN changes nothing. With `only_gaps`, as for estimates, no stored reading is
+        replaced.
         """
-        blocks, count = rows // TILE_METERS, 0
-        self._note_span(rows, period * values.shape[1], values)
-        for block in np.unique(blocks).tolist():
-            chosen = slice(None) if blocks[0] == block and (blocks == block).all() else blocks == block
-            count += self._overlay(f"{block}.{period}", rows[chosen] % TILE_METERS, period, values[chosen], only_gaps)
-        if sum(tile.nbytes for tile in self._changed.values()) > _HELD_BYTES:
-            self._send(list(self._changed))
-        return count
+        numbers = [self._rows.setdefault(meter, len(self._rows)) for meter in meters]
+        self.given.update(zip(meters, numbers, strict=True))
+        rows, manifest, tally = np.array(numbers, np.int64), self.manifest, Changes()
+        if staged.span:
+            self.span = joined(self.span, staged.span)
+            stored = (manifest.first, manifest.stop) if manifest.stop > manifest.first else None
+            manifest.first, manifest.stop = joined(stored, staged.span)
+            if rows[-1] == next(reversed(self.given.values())):
+                self.latest_stop = max(self.latest_stop, staged.last_stop)
+            self._waiting.append((rows, staged, only_gaps, tally))
+            self.staged_bytes += staged.n_bytes
+        return tally
 
     def flush(self) -> None:
-        """Write whatever is held in memory, and name it in the manifest."""
-        self._send(list(self._changed))
-        self._await(list(self._writing))
+        """Write whatever is staged or held in memory, and name it in the manifest."""
+        self.flush_loads()
         self._covariates.flush()
         if len(self._rows) > self._n_stored:
             self._n_stored = len(self._rows)
             self.manifest.meters = self.put("meters", "ids", encode_json(list(self._rows)))
 
-    def _note_span(self, rows: np.ndarray, first: int, values: np.ndarray) -> None:
-        if len(ticks := first + np.flatnonzero(~np.isnan(np.fmax.reduce(values, axis=0)))):
-            start, stop = self.span or (int(ticks[0]), 0)
-            self.span = min(start, int(ticks[0])), max(stop, int(ticks[-1]) + 1)
-        if rows[-1] == next(reversed(self.given.values()), None) and len(own := np.flatnonzero(~np.isnan(values[-1]))):
-            self.latest_stop = max(self.latest_stop, first + int(own[-1]) + 1)
+    def flush_loads(self) -> None:
+        """Write the tiles that the staged loads change."""
+        if not self._waiting:
+            return
+        self._make_group("load")
+        updates = self._updates()
+        size = min(_TILES_PER_TASK, -(-len(updates) // _FEWEST_TASKS))
+        batches = [updates[first : first + size] for first in range(0, len(updates), size)]
+        for written, tallies in self.mapper(partial(update_tiles, self.path, tile_width(self.grid)), batches):
+            self.manifest.tiles |= written
+            for number, tally in tallies.items():
+                own = self._waiting[number][-1]
+                own += tally
+                self.changes += tally
+        for _, staged, _, _ in self._waiting:
+            staged.discard()
+        self._waiting, self.staged_bytes = [], 0
 
-    def _overlay(self, key: str, rows: np.ndarray, period: int, values: np.ndarray, only_gaps: bool) -> int:
-        given, manifest = ~np.isnan(values), self.manifest
-        if not (count := int(np.count_nonzero(given))):
-            return 0
-        self._await([key] if key in self._writing else [])
-        tile = self._changed.get(key)
-        if tile is None and key in manifest.tiles:
-            tile = read_array(self.path / manifest.tiles[key])[0]
-        if tile is None and np.array_equal(rows, np.arange(len(rows))):
-            self.changes.added += count
-            tile = values.copy()
-        else:
-            tile = values[:0] if tile is None else tile
-            if (missing := rows.max() + 1 - len(tile)) > 0:
-                tile = np.vstack([tile, np.full((missing, tile.shape[1]), np.nan)])
-            old = tile[rows]
-            values = np.where(given & ~np.isnan(old), old, values) if only_gaps else values
-            if not self.changes.count(old, values):
-                return count
-            tile[rows] = np.where(given, values, old)
-        first, last = (period * tile.shape[1] + np.flatnonzero(given.any(axis=0))[[0, -1]]).tolist()
-        if manifest.stop > manifest.first:
-            first, last = min(first, manifest.first), max(last, manifest.stop - 1)
-        manifest.first, manifest.stop, self._changed[key] = first, last + 1, tile
-        if len(rows) == TILE_METERS:  # No further meter can come for this tile.
-            self._send([key])
-        return count
-
-    def _send(self, keys: Sequence[str]) -> None:
-        """Start to write these changed tiles, while the caller prepares the next."""
-        if keys and not is_group(self.path / "load"):
-            write_group(self.path / "load")
-        for key in keys:
-            self._writing[key] = self._pool.submit(self.put, "load", key, self._changed.pop(key), CHUNK_METERS)
-            self._await(list(self._writing)[: -4 * _WRITING_THREADS])
-
-    def _await(self, keys: Sequence[str]) -> None:
-        for key in keys:
-            self.manifest.tiles[key] = self._writing.pop(key).result()
+    def _updates(self) -> list[TileUpdate]:
+        updates: dict[str, TileUpdate] = {}
+        for number, (rows, staged, only_gaps, _) in enumerate(self._waiting):
+            order = np.argsort(rows // TILE_METERS, kind="stable")
+            blocks, starts = np.unique(rows[order] // TILE_METERS, return_index=True)
+            for block, series in zip(blocks.tolist(), np.split(order, starts[1:]), strict=True):
+                for period, places in staged.places.items():
+                    if len(filled := series[places[series, 2] > 0]):
+                        key = f"{block}.{period}"
+                        update = updates.setdefault(key, TileUpdate(key, self.manifest.tiles.get(key)))
+                        layer = Layer(number, staged.path, rows[filled] % TILE_METERS, places[filled], only_gaps)
+                        update.layers.append(layer)
+        return list(updates.values())
 
     def add_covariate(
         self,
@@ -212,13 +208,12 @@ class Writer:
 
     def put(self, folder: str, label: str, values: np.ndarray, rows: int | None = None) -> str:
         """Store an array under a name for its content, and return that."""
+        self._make_group(folder)
+        return put(self.path, f"{folder}/{label}", values, rows)
+
+    def _make_group(self, folder: str) -> None:
         if not is_group(self.path / folder):
             write_group(self.path / folder)
-        name = f"{folder}/{label}.{digest(values)}"
-        if not _is_whole(self.path / name):
-            discard(self.path / name)
-            write_array(self.path / name, values, rows=rows)
-        return name
 
     @staticmethod
     def check_name(name: str, role: str, taken: Container[str]) -> None:
@@ -233,16 +228,13 @@ def updating(path: Path, command: str = "ingest", subject: str = "", *, dry_run:
 
     The log shows the `command` and its `subject`, such as the files' names. A dry run publishes nothing.
     """
-    with transaction(path, command, dry_run=dry_run) as pending, ThreadPoolExecutor(_WRITING_THREADS) as pool:
-        yield (writer := Writer(path, pending, pool))
-        writer.flush()
+    with transaction(path, command, dry_run=dry_run) as pending:
+        # The store's disk has room for the data and all workers reach it; neither holds for a temporary folder.
+        (scratch := draft_name(path / "staging")).mkdir()
+        try:
+            yield (writer := Writer(path, pending, scratch))
+            writer.flush()
+        finally:
+            discard(scratch)
         tally = f"{writer.changes.added:,} added, {writer.changes.corrected:,} corrected"
         pending.summary = pending.summary or ": ".join(filter(None, [subject, tally]))
-
-
-def _is_whole(array: Path) -> bool:
-    """The history may hold this content already. If that copy is damaged, writing it again is the cure."""
-    try:
-        return array.exists() and read_array(array, verify=True) is not None
-    except Damaged:
-        return False

@@ -10,9 +10,9 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from dkernel import InputError, ingest, open_store
-from dkernel.store import writer
 from dkernel.store.covariates.resampling import onto_grid
 from dkernel.store.manifest import Manifest
+from dkernel.workflows.ingest import run
 from tests.helpers import make_store, snapshot
 
 
@@ -96,7 +96,7 @@ def test_finer_covariates_are_averaged():
 
 @pytest.mark.parametrize("held_bytes", [0, 2**28])
 def test_files_of_one_ingest_overlay_each_other_whether_tiles_wait_or_are_written(tmp_path, monkeypatch, held_bytes):
-    monkeypatch.setattr(writer, "_HELD_BYTES", held_bytes)
+    monkeypatch.setattr(run, "_STAGED_BYTES", held_bytes)
     ids = [f"{i:03d}" for i in range(260)]
     parts = [frame("2024-01-01", 2, ids), frame("2024-01-02", 2, ids[::-50], 1), frame("2023-12-31", 2, ids[5:9], 2)]
     for number, part in enumerate(parts):

@@ -29,7 +29,7 @@ def unpack(source: Source, depth: int = 0) -> Iterator[Source]:
     if unpacker:
         with source.seekable() as stream:
             size = stream.seek(0, io.SEEK_END)
-        inner = replace(source, opener=partial(_unpacked, source, unpacker), packed=source.packed or size)
+        inner = replace(source, opener=partial(_unpacked, source, unpacker), packed=source.packed or size, size=None)
         yield from unpack(inner, depth + 1)
     elif start.startswith(b"PK\x03\x04"):
         yield from _members(source, depth)

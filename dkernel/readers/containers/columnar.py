@@ -12,7 +12,7 @@ from dkernel.readers.containers.tables import SAMPLE_CELLS, Block, NoTable, Tabl
 Batches = Callable[[list[str] | None, int], Iterator[pa.RecordBatch]]
 """Reads the named columns, or all, about so many cells at a time."""
 
-_BATCH_CELLS = 2**21
+BATCH_CELLS = 2**21
 
 
 class ColumnarTable(Table):
@@ -35,11 +35,16 @@ class ColumnarTable(Table):
         zones = {column: getattr(field.type, "tz", None) for column, field in enumerate(batch.schema)}
         self.zones = {column: zone for column, zone in zones.items() if zone and zone[0].isalpha()}
 
-    def blocks(self, labels: Sequence[int], values: Sequence[int] = (), mark: str | None = None) -> Iterator[Block]:
+    def blocks(
+        self, labels: Sequence[int], values: Sequence[int] = (), mark: str | None = None, part: range | None = None
+    ) -> Iterator[Block]:
         """See `Table.blocks`."""
         columns = list(dict.fromkeys([*labels, *values]))
-        for batch in filter(len, self._batches([self._fields[column] for column in columns], _BATCH_CELLS)):
+        for batch in filter(len, self._read([self._fields[column] for column in columns], part)):
             yield {column: _plain(batch[self._fields[column]]) for column in columns}.copy
+
+    def _read(self, names: list[str], part: range | None) -> Iterator[pa.RecordBatch]:
+        return self._batches(names, BATCH_CELLS)
 
 
 def batch_rows(most_cells: int, columns: int) -> int:

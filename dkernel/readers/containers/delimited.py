@@ -1,10 +1,11 @@
 """CSV and its kin: Arrow reads the regular blocks, and Python's slower reader the ragged ones."""
 
+import codecs
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -55,10 +56,24 @@ class TextTable(Table):
         if above := [row for row in found.above if not row[0].startswith("sep=")]:
             self.notes.append(f"passed over {counted(len(above), 'line')} above the header")
 
-    def blocks(self, labels: Sequence[int], values: Sequence[int] = (), mark: str | None = None) -> Iterator[Block]:
+    def parts(self, n_columns: int) -> list[range]:
+        """See `Table.parts`. They are ranges of bytes."""
+        if self.source.size is None or self.source.size <= BLOCK_BYTES:
+            return []
+        found = text.block_ranges(self.source, self._encoding, BLOCK_BYTES)
+        return found if found and len(found[0]) > self._skip else []
+
+    def blocks(
+        self, labels: Sequence[int], values: Sequence[int] = (), mark: str | None = None, part: range | None = None
+    ) -> Iterator[Block]:
         """See `Table.blocks`."""
-        skip, mark = self._skip, mark if mark in (".", ",") else None
-        for block in text.blocks(self.source, self._encoding, BLOCK_BYTES, self.notes):
+        skip = self._skip if part is None or part.start <= len(codecs.BOM_UTF8) else 0
+        mark = mark if mark in (".", ",") else None
+        if part is None:
+            blocks: Iterable[bytes] = text.blocks(self.source, self._encoding, BLOCK_BYTES, self.notes)
+        else:
+            blocks = [text.block_at(self.source, part, self.notes)]
+        for block in blocks:
             block, skip = block[skip:], max(skip - len(block), 0)
             if block:
                 yield partial(self._read, block, labels, values, mark)

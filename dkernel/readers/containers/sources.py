@@ -57,6 +57,8 @@ class Source:
         Whether the user asked for this member, sheet or table.
     suffix : str
         The ending of the file that it comes from.
+    size : int or None
+        Its bytes, if it is a file of its own, which another process can open too.
     """
 
     label: str
@@ -74,6 +76,7 @@ class Source:
     serial_shift: int = 0
     is_chosen: bool = False
     suffix: str = ""
+    size: int | None = None
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -107,7 +110,7 @@ class Source:
 
     def holding(self, content: bytes, **changes: Any) -> "Source":
         """A source like this one, with other content."""
-        return replace(self, opener=partial(io.BytesIO, content), packed=None, **changes)
+        return replace(self, opener=partial(io.BytesIO, content), packed=None, size=None, **changes)
 
 
 def find_files(names: Iterable[Path]) -> list[Source]:
@@ -130,9 +133,10 @@ def find_files(names: Iterable[Path]) -> list[Source]:
                 Source(
                     str(path),
                     path.absolute(),
-                    partial(path.open, "rb"),
+                    partial(path.absolute().open, "rb"),
                     optional=inside and may_be_prose(path),
                     suffix=path.suffix.lower(),
+                    size=path.stat().st_size,
                 )
                 for path in paths
             ]

@@ -58,8 +58,20 @@ class Table(ABC):
         self.zones: dict[int, str] = {}
 
     @abstractmethod
-    def blocks(self, labels: Sequence[int], values: Sequence[int] = (), mark: str | None = None) -> Iterator[Block]:
-        """The `labels` columns and the `values` columns, the latter as floats where `mark` readily gives them."""
+    def blocks(
+        self, labels: Sequence[int], values: Sequence[int] = (), mark: str | None = None, part: range | None = None
+    ) -> Iterator[Block]:
+        """The `labels` columns and the `values` columns, the latter as floats where `mark` readily gives them.
+
+        With one of the `parts`, only the blocks of that.
+        """
+
+    def parts(self, n_columns: int) -> list[range]:
+        """Stretches that other processes can read so many columns of; none if they cannot.
+
+        The blocks of all parts are exactly those of the whole.
+        """
+        return []
 
     def title(self, column: int) -> str:
         """What messages call a column."""

@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Generator, Iterator
+from itertools import pairwise
 from typing import IO, AnyStr
 
 from dkernel.errors import InputError
@@ -60,20 +61,54 @@ def blocks(source: Source, encoding: str | None, size: int, notes: list[str]) ->
     """About `size` bytes at a time, cut at line ends outside quotes."""
     start, total = source.start(2**16), 0
     encoding = marked_encoding(start) or encoding
-    is_plain = encoding in (None, "utf-8-sig") and (b"\n" in start or b"\r" not in start)
+    is_plain = _is_plain(start, encoding)
     with source.open() as stream:
         if is_plain:
             stream.read(3 * start.startswith(codecs.BOM_UTF8))
         for block in _whole_lines(stream, size, b'"') if is_plain else _recoded_blocks(stream, encoding, size):
             if source.packed is not None:
                 limits.check_unpacked(total := total + len(block), source.packed)
-            if block.isascii():
-                yield block
-                continue
-            text, is_legacy = decode(codecs.BOM_UTF8 + block)
-            if is_legacy and LEGACY_NOTE not in notes:
-                notes.append(LEGACY_NOTE)
-            yield text.encode()
+            yield _as_utf8(block, notes)
+
+
+def block_ranges(source: Source, encoding: str | None, size: int) -> list[range]:
+    """The bytes of a file that each of its `blocks` comes from; none if it has to be decoded from its start.
+
+    Whether a line end is inside quotes depends on all that precedes it, so this reads the file once.
+    """
+    start = source.start(2**16)
+    if not _is_plain(start, marked_encoding(start) or encoding):
+        return []
+    with source.open() as stream:
+        bounds = [stream.seek(3 * start.startswith(codecs.BOM_UTF8))]
+        try:
+            bounds += [stream.tell() for _ in _whole_lines(stream, size, b'"')]
+        except InputError:  # Reading it in order finds this fault too, or an earlier one.
+            return []
+    return [range(first, stop) for first, stop in pairwise(bounds)]
+
+
+def block_at(source: Source, part: range, notes: list[str]) -> bytes:
+    """The block that comes from one of the `block_ranges`."""
+    with source.open() as stream:
+        stream.seek(part.start)
+        block = stream.read(len(part))
+    if len(block) < len(part):
+        raise InputError("It became shorter while it was read. Run again when it is complete.")
+    return _as_utf8(block, notes)
+
+
+def _is_plain(start: bytes, encoding: str | None) -> bool:
+    return encoding in (None, "utf-8-sig") and (b"\n" in start or b"\r" not in start)
+
+
+def _as_utf8(block: bytes, notes: list[str]) -> bytes:
+    if block.isascii():
+        return block
+    text, is_legacy = decode(codecs.BOM_UTF8 + block)
+    if is_legacy and LEGACY_NOTE not in notes:
+        notes.append(LEGACY_NOTE)
+    return text.encode()
 
 
 def _whole_lines(stream: IO[AnyStr], size: int, quote: AnyStr) -> Iterator[AnyStr]:

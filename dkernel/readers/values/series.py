@@ -70,7 +70,7 @@ class Readings:
     def __init__(self, table: Table, options: ReadOptions, context: Context, spool: IO[bytes]) -> None:
         options = replace(options, **table.source.prescribed)
         layout = find_layout(table, options, context)
-        rows, timing = Rows(table, layout, spool), layout.timing
+        rows, timing = Rows(table, layout, spool, context.pool), layout.timing
         self._clock = clock = find_clock(table, timing, options, context.timezone)
         stamps = rows.times if timing.issued is None else [key[: len(timing.columns)] for key in rows.times]
         times = read_instants(stamps, rows.counts, table, timing, clock, options, context.learnt)

@@ -2,14 +2,17 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from datetime import date
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
+from dkernel.cluster.runner import Progress, Runner
+from dkernel.engine.connect import ClusterFile, running
 from dkernel.errors import InputError, listing
 from dkernel.readers.containers.sources import Source, find_files, object_source
 from dkernel.readers.context import WARNING
@@ -19,10 +22,16 @@ from dkernel.store.writer import Writer, updating
 from dkernel.workflows.ingest.meters import similar_ids
 from dkernel.workflows.ingest.run import Run
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 logger = logging.getLogger(__name__)
 
 Column = str | int
 _WARNINGS_LOGGED = 10
+_NOT_FLAGS = ("files", "store", "arrived", "dry_run", "client", "cluster", "workers", "progress")
+# Of the work that a cluster shares out and threads do not.
+_FILE_SECONDS, _BYTE_SECONDS = 0.02, 1e-8
 
 
 @dataclass(frozen=True)
@@ -64,6 +73,26 @@ class IngestResult:
         return {file: doubts for file, doubts in found.items() if doubts}
 
 
+@dataclass(frozen=True)
+class Where:
+    """The arguments of `running`. If they choose nothing, `may_start` lets many files start a local cluster.
+
+    A script that has no ``if __name__ == "__main__"`` cannot start one, so that is for the command line.
+    """
+
+    client: "Client | Runner | None" = None
+    cluster: ClusterFile | None = None
+    workers: int | None = None
+    progress: Progress | None = None
+    may_start: bool = False
+
+    def runner(self, sources: list[Source]) -> AbstractContextManager[Runner]:
+        """What reads these files."""
+        sizes = sorted(source.size for source in sources if source.size is not None)[:-1] * self.may_start
+        seconds = _FILE_SECONDS * len(sizes) + _BYTE_SECONDS * sum(sizes)
+        return running(self.client, self.cluster, self.workers, self.progress, seconds)
+
+
 def ingest(
     files: Any,
     store: str | PathLike[str],
@@ -100,6 +129,10 @@ def ingest(
     forget: bool = False,
     arrived: str | date | None = None,
     dry_run: bool = False,
+    client: "Client | None" = None,
+    cluster: ClusterFile | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
 ) -> IngestResult:
     """Add data to a store, creating it if need be: all of it, or none.
 
@@ -114,9 +147,13 @@ def ingest(
     store : path
     arrived : time, optional
         When the data came. Covariates after that time, and without an issue time, are kept as issued then.
+    client, cluster, workers, progress
+        See `train`. Without a client, a cluster or workers, it runs in threads of this process. Workers must reach
+        the files and the store. The outcome is the same.
     """
-    flags = {name: value for name, value in locals().items() if name not in ("files", "store", "arrived", "dry_run")}
-    result = ingest_files(files, Path(store), read_options(flags), arrived=arrived, dry_run=dry_run)
+    flags = {name: value for name, value in locals().items() if name not in _NOT_FLAGS}
+    where = Where(client, cluster, workers, progress)
+    result = ingest_files(files, Path(store), read_options(flags), arrived=arrived, dry_run=dry_run, where=where)
     doubts = [(file, doubt) for file, own in result.warnings.items() for doubt in own]
     for file, doubt in doubts[:_WARNINGS_LOGGED]:
         logger.warning("%s: %s.", file, doubt)
@@ -133,6 +170,7 @@ def ingest_files(
     *,
     arrived: float | str | date | None = None,
     dry_run: bool = False,
+    where: Where | None = None,
 ) -> IngestResult:
     """As `ingest`, without logging the doubts. `arrived` may be in seconds since 1970.
 
@@ -143,10 +181,12 @@ def ingest_files(
     with updating(store.absolute(), "ingest", subject, dry_run=dry_run) as writer:
         if isinstance(arrived, str | date):
             arrived = instant(arrived, writer.manifest.timezone or options.timezone or "UTC")
-        run = Run(writer, options, sources, None if arrived is None else int(arrived))
-        run.read()
+        with (where or Where()).runner(sources) as runner:
+            run = Run(writer, options, sources, None if arrived is None else int(arrived), runner)
+            run.read()
+        tally = run.tally
         if vet:
-            vet(writer, [note for notes in run.notes.values() for note in notes])
+            vet(writer, [note for notes in tally.notes.values() for note in notes])
         if pairs := similar_ids(writer):
             logger.warning(
                 "New ids differ from known ones only in their spelling, such as %r and %r, and are now meters of their "
@@ -159,11 +199,11 @@ def ingest_files(
         changes.added,
         changes.corrected,
         changes.unchanged,
-        run.notes,
-        run.skipped,
-        run.conflicts,
-        run.role,
-        run.first_rows,
+        tally.notes,
+        tally.skipped,
+        tally.conflicts,
+        tally.role,
+        tally.first_rows,
     )
 
 

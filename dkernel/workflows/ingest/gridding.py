@@ -1,4 +1,4 @@
-"""Putting a file's loads into a store: on its grid, at its step, in its unit."""
+"""Staging a file's loads for a store: on its grid, at its step, in its unit."""
 
 from collections.abc import Iterator
 
@@ -11,10 +11,11 @@ from dkernel.readers.context import WARNING
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.time import steps
 from dkernel.readers.values.series import Readings
+from dkernel.store.staging import Staged
 from dkernel.store.tiles import tile_width
-from dkernel.store.writer import Writer
 from dkernel.timegrid import DAY, HOUR, Grid, Span
 from dkernel.wording import counted
+from dkernel.workflows.ingest.facts import Facts
 from dkernel.workflows.ingest.summary import FirstRows, describe_span
 
 _SHORTEST_STEP = 300
@@ -22,10 +23,10 @@ _MOST_OFF_GRID = 0.2  # of the values; more mean that the grid is wrong
 _TILE_CELLS = 2**22
 
 
-def add_loads(writer: Writer, readings: Readings, options: ReadOptions) -> pd.DataFrame:
-    """Write the readings, add to their notes what was done to them, and return the first rows."""
-    manifest, stored_stop = writer.manifest, writer.manifest.stop
-    _check_span(readings, writer)
+def stage_loads(facts: Facts, readings: Readings, options: ReadOptions) -> tuple[Staged, pd.DataFrame]:
+    """Stage the readings, and add to their notes what was done to them. Also returns the first rows."""
+    writer, manifest = facts.writer, facts.writer.manifest
+    _check_span(readings, facts)
     seen, is_steady = steps.own_step(readings.seconds, readings.counts)
     if readings.step and not (is_steady and seen and seen < readings.step):
         seen, is_steady = readings.step, True
@@ -43,7 +44,7 @@ def add_loads(writer: Writer, readings: Readings, options: ReadOptions) -> pd.Da
     sums = _summed([unit or manifest.unit for unit in stated], step, grid, readings.notes) if parts > 1 else None
 
     ticks, keep = _on_grid(readings, step, grid)
-    rows, incomplete, count = writer.rows(readings.names), 0, 0
+    staged, incomplete = writer.stage(len(readings.names)), 0
     first_rows, is_first_lost = FirstRows("meter", grid.timezone), readings.has_registers
     for band, values in readings.bands(keep):
         is_first_lost = is_first_lost and bool(np.isnan(values[:, 0]).all())
@@ -60,11 +61,11 @@ def add_loads(writer: Writer, readings: Readings, options: ReadOptions) -> pd.Da
                     f"--step {Span(step)}."
                 )
             tile = tile * above[part] / below[part] if converted else tile
-            count += writer.add_rows(rows[part], period, tile, only_gaps=readings.is_estimate)
+            staged.add(part.start, period, tile)
             for name, own in zip(readings.names[:3] * (part.start == 0), tile, strict=False):
                 first_rows.add(name, grid.seconds(period * len(own) + np.arange(len(own))), own)
     # A register's lone reading gives no load, but the next file needs it.
-    if not count and not (readings.has_registers and not {*readings.names} & {*writer.new_meters}):
+    if not (staged.count or (readings.has_registers and facts.were_stored(tuple(readings.names)))):
         if readings.has_registers:
             raise InputError("It has a running total, but no two readings in a row. Give a longer stretch.")
         if readings.skipped:
@@ -77,27 +78,27 @@ def add_loads(writer: Writer, readings: Readings, options: ReadOptions) -> pd.Da
         readings.skipped += incomplete
     if not (readings.ends or readings.step or options.stamps or readings.has_registers):
         own = Grid(step, grid.timezone, grid.phase)
-        _doubt_stamps(readings, own, ticks[0], ticks[-1], stored_stop * parts)
+        _doubt_stamps(readings, own, int(ticks[0]), int(ticks[-1]), facts, parts)
     first, last = grid.seconds(ticks[[min(is_first_lost, len(ticks) - 1), -1]] // parts)
-    readings.notes.append(describe_span(readings.names, count, grid.step, first, last, grid.timezone, manifest.unit))
-    return first_rows.table()
+    readings.notes.append(
+        describe_span(readings.names, staged.count, grid.step, first, last, grid.timezone, manifest.unit)
+    )
+    return staged, first_rows.table()
 
 
-def _doubt_stamps(readings: Readings, grid: Grid, first: int, last: int, stored_stop: int) -> None:
+def _doubt_stamps(readings: Readings, grid: Grid, first: int, last: int, facts: Facts, parts: int) -> None:
     """Warn of loads that start one step after midnight, unless they carry on from the store's."""
     start, end = grid.wall(np.array([first, last])) % DAY
-    if start == grid.step and last - first >= grid.slots - 1 and (first != stored_stop or end == 0):
+    if start == grid.step and last - first >= grid.slots - 1 and (end == 0 or not facts.stops_at(first, parts)):
         readings.notes.append(
             f"{WARNING}its first day starts one step after midnight, as where times are the ends of their intervals. "
             "If they are, give --stamps end; if not, --stamps start"
         )
 
 
-def _check_span(readings: Readings, writer: Writer) -> None:
-    first, last, manifest = readings.seconds[0], readings.seconds[-1], writer.manifest
-    if manifest.stop > manifest.first:
-        first, last = min(first, writer.grid.seconds(manifest.first)), max(last, writer.grid.seconds(manifest.stop))
-    if last - first > limits.SPAN_YEARS * 365.25 * DAY:
+def _check_span(readings: Readings, facts: Facts) -> None:
+    if span := facts.overlong_span(*readings.seconds[[0, -1]].tolist()):
+        first, last = span
         raise InputError(
             f"With it the store would run from {readings.when(first)} to {readings.when(last)}, past the limit of "
             f"{limits.SPAN_YEARS} years. Correct or remove the stray time."

@@ -3,7 +3,8 @@
 import re
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from typing import Any
+from pathlib import PurePath
+from typing import Any, Self
 
 from dkernel.errors import InputError
 from dkernel.readers import words
@@ -12,10 +13,9 @@ from dkernel.readers.containers.tables import Table
 from dkernel.readers.context import WARNING, Learnt
 from dkernel.readers.options import ReadOptions, spelt
 from dkernel.store.arrays import digest
-from dkernel.store.writer import Writer
 from dkernel.workflows.ingest.choosing import first_table, unchosen_columns
+from dkernel.workflows.ingest.facts import OPENING, Facts, opening_flags
 
-_OPENING = ("table", "encoding", "separator", "header_row")
 _NAMING = ("meter", "covariate", "site")
 _PERSONAL = ("unit", "timezone", "clock", "stamps", "register")
 _NEVER = ("role", "issued", "forget")
@@ -44,6 +44,26 @@ class Recalled:
     notes: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Outline:
+    """What is kept of a table once it has been read. `headings` are its `names`, or else the shape of its first row."""
+
+    label: str
+    path: PurePath
+    suffix: str
+    names: tuple[str, ...]
+    headings: list[str]
+    is_dataset: bool
+    is_frame: bool
+
+    @classmethod
+    def of(cls, table: Table) -> Self:
+        """That of `table`."""
+        source, names = table.source, tuple(table.names)
+        is_frame = source.data is not None
+        return cls(source.label, source.path, source.suffix, names, _headings(table), table.is_dataset, is_frame)
+
+
 class Layouts:
     """The layouts in a store's manifest.
 
@@ -51,30 +71,33 @@ class Layouts:
     Flags that name a meter, a covariate or a site hold only for files of the same name but for dates: `files`.
     The unit, clock and so on that came with such a name hold only for that name: `own`.
     The entry of a frame has only `headings`, `role`, `learnt` and `is_frame`.
+    An entry is replaced and never changed, since answers of the `Facts` hold it.
     """
 
-    def __init__(self, writer: Writer, given: ReadOptions) -> None:
-        self._writer, self._entries, self._given = writer, writer.manifest.layouts, given
+    def __init__(self, facts: Facts, given: ReadOptions) -> None:
+        self._facts, self._entries, self._given = facts, facts.writer.manifest.layouts, given
 
     def opening(self, file: Source) -> ReadOptions:
         """The given options, with the remembered ones without which the file's headings cannot be found."""
         given, tried = self._given, [self._given]
-        for entry in self._of_files().values() if not given.forget and file.data is None else ():
-            if entry["suffix"] != file.suffix or given.role not in (None, entry["role"]):
+        ways = self._facts.openings(file.suffix) if not given.forget and file.data is None else []
+        for role, is_dataset, flags in ways:
+            if given.role not in (None, role):
                 continue
-            flags = {name: value for name, value in entry["flags"].items() if name in _OPENING}
-            if entry["role"] == "meters" or (entry["role"] != "load" and entry["is_dataset"]):
-                flags["role"] = entry["role"]
-            if (options := replace(given, **{**flags, **given.given()})) not in tried:
+            needed = dict(flags)
+            if role == "meters" or (role != "load" and is_dataset):
+                needed["role"] = role
+            if (options := replace(given, **{**needed, **given.given()})) not in tried:
                 tried.append(options)
                 table = first_table(file, options)
-                if table and (found := self._find(table, options.role)) and _opens_alike(found, entry):
+                found = table and self._find(table, options.role)
+                if found and found["role"] == role and opening_flags(found) == flags:
                     return options
         return given
 
     def recall(self, table: Table, opened_with: ReadOptions) -> Recalled:
         """The options to read a table with."""
-        given = self._given.given()
+        given, store = self._given.given(), self._facts.settings()
         plain = replace(opened_with, role=opened_with.role or "load")
         if table.source.data is not None and not self._given.forget:
             return Recalled(plain, self._learnt_from_frames(table, plain.role))
@@ -91,7 +114,7 @@ class Layouts:
         displaced = {name for group in _GROUPS if changed & {*group[:2]} for name in group}
         displaced |= {"meter", "covariate"} if changed & {"meter", "covariate"} else set()
         flags: dict[str, Any] = {name: v for name, v in earlier.items() if name not in displaced and name not in given}
-        flags = {name: v for name, v in flags.items() if name not in _OPENING or getattr(opened_with, name) == v}
+        flags = {name: v for name, v in flags.items() if name not in OPENING or getattr(opened_with, name) == v}
         if named is None and not displaced & {*_NAMING} and entry["files"] and entry["role"] == "covariates":
             _check_named(entry["files"], given)
         role = {} if "role" in given or entry["role"] == "load" else {"role": entry["role"]}
@@ -108,12 +131,12 @@ class Layouts:
                 notes.append(
                     f"{WARNING}left out {others}, as an earlier file's {choice} did; --forget reads it without"
                 )
-        if "unit" in flags and self._writer.manifest.unit not in (None, flags["unit"]):
+        if "unit" in flags and store.unit not in (None, flags["unit"]):
             notes.append(
                 f"{WARNING}values without a unit are taken to be in {flags['unit']}, like an earlier file's, and "
-                f"converted to {self._writer.manifest.unit}. Give --unit to say what they are in"
+                f"converted to {store.unit}. Give --unit to say what they are in"
             )
-        if flags.get("timezone") == self._writer.manifest.timezone:
+        if flags.get("timezone") == store.timezone:
             flags.pop("timezone", None)
         if is_named := "meter" in flags and "meter" in (named or {}):
             doubt = WARNING * (undated(table.source.path) in entry.get("shared", ()))
@@ -123,12 +146,12 @@ class Layouts:
             )
         return Recalled(options, Learnt(**deepcopy(entry["learnt"])), spelt(role | flags), is_named, notes)
 
-    def remember(self, table: Table, recalled: Recalled) -> None:
+    def remember(self, table: Outline, recalled: Recalled) -> None:
         """Keep how a table was read."""
-        options, headings = recalled.options, _headings(table)
+        options, headings = recalled.options, table.headings
         entry = {"headings": headings[:_HEADINGS_KEPT], "role": options.role, "learnt": dict(vars(recalled.learnt))}
-        key, file = digest(options.role, headings[:_HEADINGS_KEPT], len(headings)), undated(table.source.path)
-        if table.source.data is not None:
+        key, file = digest(options.role, headings[:_HEADINGS_KEPT], len(headings)), undated(table.path)
+        if table.is_frame:
             if options.is_load:
                 self._entries.pop(f"frame {key}", None)
                 self._entries[f"frame {key}"] = entry | {"is_frame": True}
@@ -136,7 +159,7 @@ class Layouts:
         flags = {n: list(v) if isinstance(v, tuple) else v for n, v in options.given().items() if n not in _NEVER}
         named = {name: flags.pop(name) for name in _NAMING if name in flags and "{" not in flags[name]}
         before = {} if options.forget else self._entries.get(key, {})
-        files, own, shared = before.get("files", {}), before.get("own", {}), before.get("shared", [])
+        files, own, shared = {**before.get("files", {})}, {**before.get("own", {})}, [*before.get("shared", [])]
         if named:
             own[_whose(named)] = {name: flags.pop(name) for name in _PERSONAL if name in flags}
             flags |= {name: v for name, v in before.get("flags", {}).items() if name in _PERSONAL}
@@ -146,16 +169,13 @@ class Layouts:
             files[file] = named
         self._entries[key] = entry | {
             "width": len(headings),
-            "suffix": table.source.suffix,
+            "suffix": table.suffix,
             "is_dataset": table.is_dataset,
             "flags": flags,
             "files": files,
             "own": own,
             "shared": shared,
         }
-
-    def _of_files(self) -> dict[str, dict[str, Any]]:
-        return {key: entry for key, entry in self._entries.items() if not entry.get("is_frame")}
 
     def _learnt_from_frames(self, table: Table, role: str | None) -> Learnt:
         """What the frame with the most of these headings showed. Flags are not recalled: a program repeats its own."""
@@ -173,7 +193,8 @@ class Layouts:
 
     def _doubt_others(self, own: dict[str, dict[str, Any]], options: ReadOptions) -> list[str]:
         """A warning if a named series of this layout needed flags that this file is read without."""
-        usual = {"unit": self._writer.manifest.unit, "timezone": self._writer.manifest.timezone}
+        store = self._facts.settings()
+        usual = {"unit": store.unit, "timezone": store.timezone}
         for whose, flags in own.items():
             if lacking := {n: v for n, v in flags.items() if getattr(options, n) is None and v != usual.get(n)}:
                 return [f"{WARNING}an earlier file with {whose} had {spelt(lacking)}. Give that if it holds here too"]
@@ -182,27 +203,28 @@ class Layouts:
     def _find(self, table: Table, role: str | None) -> dict[str, Any] | None:
         """The entry of the most similar headings. Without a `role`, loads come first unless the file's name decides."""
         headings, name = _headings(table), undated(table.source.path)
+        entries = self._facts.layouts_sharing(tuple(headings))
         found = [
             (entry["role"] != "load" and name in entry["files"], entry["role"] == "load", likeness, key)
-            for key, entry in self._of_files().items()
+            for key, entry in entries.items()
             if (likeness := _likeness(entry, headings))
             and (entry["role"] == role or (role is None and self._may_have_role(entry, table, name)))
         ]
         if role is None and any(is_load for _, is_load, *_ in found):
             # One file may hold both loads and weather.
-            found = [one for one in found if one[1] or "value_column" not in self._entries[one[3]]["flags"]]
-        return self._entries[max(found)[3]] if found else None
+            found = [one for one in found if one[1] or "value_column" not in entries[one[3]]["flags"]]
+        return entries[max(found)[3]] if found else None
 
     def _may_have_role(self, entry: dict[str, Any], table: Table, name: str) -> bool:
         """Loads must never be taken for weather because both have a heading such as "value"."""
         if entry["role"] == "load":
             return True
-        if self._given.value_column or not self._writer.meters:
+        if self._given.value_column or not self._facts.has_meters():
             return False
-        covariates, headings = self._writer.manifest.covariates, {*table.names}
+        covariates, headings = self._facts.covariates(), {*table.names}
         if "value_column" in entry["flags"] and any(words.is_value(own) and own not in covariates for own in headings):
             return False
-        return name in entry["files"] or bool(headings & covariates.keys() and not headings & self._writer.meters)
+        return name in entry["files"] or bool(headings & covariates and not any(h in self._facts for h in headings))
 
 
 def _whose(flags: dict[str, Any]) -> str:
@@ -233,10 +255,6 @@ def _likeness(entry: dict[str, Any], headings: list[str]) -> float:
     share = len({*known} & {*headings}) / len(known)
     is_like = share >= 0.8 and len(known) >= 3 and known[0] == headings[0] and len(headings) <= 1.5 * entry["width"]
     return 0.9 * share * (is_like and all(column in headings for column in columns))
-
-
-def _opens_alike(one: dict[str, Any], other: dict[str, Any]) -> bool:
-    return one["role"] == other["role"] and all(one["flags"].get(name) == other["flags"].get(name) for name in _OPENING)
 
 
 def _check_named(files: dict[str, dict[str, str]], given: dict[str, Any]) -> None:

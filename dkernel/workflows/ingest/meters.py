@@ -13,6 +13,7 @@ from dkernel.store.arrays import is_group
 from dkernel.store.reader import Store
 from dkernel.store.writer import Writer
 from dkernel.timegrid import DAY, HOUR
+from dkernel.workflows.ingest.facts import Facts
 
 FEW = 12  # values, which are taken for corrections and not for a new meter
 
@@ -29,9 +30,8 @@ def similar_ids(writer: Writer) -> dict[str, str]:
     return {meter: absent[plain(meter)] for meter in new if plain(meter) in absent}
 
 
-def name_the_meter(writer: Writer, readings: Readings, source: Source, is_alone: bool, among_folders: bool) -> None:
+def name_the_meter(known: Facts, readings: Readings, source: Source, is_alone: bool, among_folders: bool) -> None:
     """Name the one meter of a table whose heading, like "kWh", could be any meter's."""
-    known = writer.meters
     first, last = readings.seconds[[0, -1]].tolist()
     years = range(pd.Timestamp(first, unit="s").year - 1, pd.Timestamp(last, unit="s").year + 2)
     name = name_from_file(source.path, years, among_folders)
@@ -45,8 +45,8 @@ def name_the_meter(writer: Writer, readings: Readings, source: Source, is_alone:
             )
         return
     reason = "its file"
-    if name not in known and len(known) == 1 and _is_the_only_meter(writer, readings, is_alone):
-        name, reason = next(iter(known)), "the store's only meter, whose readings it carries on or repeats"
+    if name not in known and (only := known.only_meter()) and _is_the_only_meter(known.writer, readings, is_alone):
+        name, reason = only[0], "the store's only meter, whose readings it carries on or repeats"
     readings.names = [name] * len(readings.names)
     readings.notes.append(f"named the meter after {reason} (--meter names another)")
 
