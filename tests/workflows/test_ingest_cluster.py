@@ -110,18 +110,17 @@ def test_running_totals_carry_on_from_file_to_file(tmp_path, both):
 def test_archives_prose_and_weather_take_their_turn_among_the_loads(tmp_path, both):
     weather = loads(["temperature"], "2024-01-01")
     for store in ("here", "there"):
-        ingest(loads(["a", "b"], "2024-01-01"), tmp_path / store, timezone=ZONE)
+        ingest(loads(["a", "b"], "2024-01-01", 1), tmp_path / store, timezone=ZONE)
         weather.to_csv(tmp_path / "weather.csv")
         ingest(tmp_path / "weather.csv", tmp_path / store, role="covariates")
-    loads(["a", "b"], "2024-01-02").to_csv(tmp_path / "in/a.csv")
+    loads(["a", "b"], "2024-01-02", 1).to_csv(tmp_path / "in/a.csv")
     with zipfile.ZipFile(tmp_path / "in/b.zip", "w") as archive:
-        archive.writestr("1.csv", loads(["a", "b"], "2024-01-03").to_csv())
+        archive.writestr("1.csv", loads(["a", "b"], "2024-01-03", 1).to_csv())
         archive.writestr("2.txt", "Readings of two homes.\n")
-        archive.writestr("3.csv", loads(["a", "b"], "2024-01-04").to_csv())
+        archive.writestr("3.csv", loads(["a", "b"], "2024-01-04", 1).to_csv())
     (weather + 1).to_csv(tmp_path / "in/weather.csv")
-    loads(["a", "b"], "2024-01-05").to_csv(tmp_path / "in/z.csv")
+    loads(["a", "b"], "2024-01-05", 1).to_csv(tmp_path / "in/z.csv")
     result, work = both()
-    assert not isinstance(result, str), result
     assert work["tables on the driver"] == 2
     assert (result.added, len(result.notes)) == (4 * 96, 6)
 
