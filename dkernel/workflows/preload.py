@@ -6,6 +6,7 @@ from importlib import import_module
 gc.disable()  # Imports make no garbage, and looking for it takes a fifth of their time.
 for name in (
     "dkernel.workflows.backtest.command",
+    "dkernel.workflows.ingest.ahead",
     "dkernel.forecasting.kinds.auto.kind",
     "holidays.countries",
 ):

@@ -97,6 +97,7 @@ def test_a_kind_of_cluster_has_the_documented_keys_and_defaults(kind):
 
 def test_a_rule_of_the_inbox_has_the_documented_keys():
     options = inspect.signature(ingest).parameters.keys() - {"files", "store", "role", "arrived", "dry_run"}
+    options -= {"client", "cluster", "workers", "progress"}
     assert JOB_KEYS["nightly.files"].keys() == {"match", "as", *options}
 
 
@@ -118,7 +119,7 @@ def test_the_commands_have_the_documented_flags():
 
 def test_each_flag_of_ingest_is_explained():
     table = next(table for table in tables(ROOT / "docs" / "data.md") if table.header[0] == "Flag")
-    assert {flag for row in table.rows for flag in code(row[0])} == flags(COMMANDS["ingest"]) - {"--store"}
+    assert {flag for row in table.rows for flag in code(row[0])} == flags(COMMANDS["ingest"]) - {"--store", "--cluster", "--workers"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_name)

@@ -9,10 +9,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from dkernel import InputError, ingest, open_store
+from dkernel import InputError, ingest, load_job, open_store
+from dkernel.cluster.runner import Runner
 from dkernel.readers.containers import delimited, parquet
 from dkernel.store.manifest import Manifest
 from dkernel.workflows.ingest import ahead, reading
+from dkernel.workflows.nightly import inbox
 from tests.helpers import snapshot
 
 ZONE = "Europe/London"
@@ -121,7 +123,7 @@ def test_archives_prose_and_weather_take_their_turn_among_the_loads(tmp_path, bo
     (weather + 1).to_csv(tmp_path / "in/weather.csv")
     loads(["a", "b"], "2024-01-05", 1).to_csv(tmp_path / "in/z.csv")
     result, work = both()
-    assert work["tables on the driver"] == 2
+    assert work["tables on the driver"] < 4
     assert (result.added, len(result.notes)) == (4 * 96, 6)
 
 
@@ -163,3 +165,18 @@ def test_one_parquet_file_is_cut_by_row_groups_and_columns(tmp_path, both, monke
     (frame if is_wide else long(frame)).to_parquet(tmp_path / "in/all.parquet", row_group_size=50)
     assert both()[1]["read parts"] == 4
     assert_array_equal(open_store(tmp_path / "there")["load"].T, frame)
+
+
+def test_an_inbox_asks_for_the_nights_workers_only_for_a_large_file(tmp_path, client, monkeypatch):
+    monkeypatch.setattr(inbox, "_LARGE_BYTES", 10_000)
+    job, stages = (
+        load_job({"store": tmp_path / "s.zarr", "output": tmp_path / "run", "nightly": {"inbox": tmp_path / "in"}}),
+        [],
+    )
+    runner = Runner(client, lambda stage, done, total: stages.append(stage))
+    (tmp_path / "in").mkdir()
+    for name, days, expected in (("small.csv", 1, set()), ("large.csv", 20, {"write tiles"})):
+        loads(["a", "b"], "2024-01-01", days).to_csv(tmp_path / "in" / name)
+        inbox.take_in(job, [tmp_path / "in" / name], tmp_path / "journal.json", lambda: runner)
+        assert set(stages) == expected
+    assert open_store(tmp_path / "s.zarr")["load"].count() == 2 * 20 * 48

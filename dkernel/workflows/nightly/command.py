@@ -3,9 +3,9 @@
 import logging
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -117,15 +117,17 @@ def _night(
 ) -> dict[str, Any]:
     """Do a night's work, and write its summary."""
     clear_drafts(files.folder)
-    arriving = take_in(job, arrived, files.journal) if (arrived := waiting(job)) else []
-    fleet, taken, earlier = Fleet(job), read_journal(files.journal), files.earlier()
-    grid, tick, known_end = fleet.grid, _origin(fleet, origin), _known_end(fleet, earlier)
-    if origin is None and job.nightly.origin == "readings":
-        fleet.warn_of_unused_readings(tick)
-    # Alerts cover whatever has come since the last night, and at least the last day.
-    starts = [grid.tick(file["start"], "start") for file in taken if "start" in file]
-    since = min(min(tick, fleet.end) - grid.slots, known_end or tick, *starts)
-    with connect() as runner:
+    with ExitStack() as stack:
+        connected = cache(lambda: stack.enter_context(connect()))
+        arriving = take_in(job, arrived, files.journal, connected) if (arrived := waiting(job)) else []
+        fleet, taken, earlier = Fleet(job), read_journal(files.journal), files.earlier()
+        grid, tick, known_end = fleet.grid, _origin(fleet, origin), _known_end(fleet, earlier)
+        if origin is None and job.nightly.origin == "readings":
+            fleet.warn_of_unused_readings(tick)
+        # Alerts cover whatever has come since the last night, and at least the last day.
+        starts = [grid.tick(file["start"], "start") for file in taken if "start" in file]
+        since = min(min(tick, fleet.end) - grid.slots, known_end or tick, *starts)
+        runner = connected()
         update = update_models(fleet, tick, runner)
         version = Versions(job.output).current() if update.refusal else update.version
         forecast = issue_forecast(fleet, version, tick, since, runner, update.refusal)

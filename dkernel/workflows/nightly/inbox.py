@@ -4,13 +4,15 @@ import json
 import logging
 import os
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from fnmatch import fnmatch
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from dkernel.errors import InputError, describe
+from dkernel.cluster.runner import Runner
+from dkernel.errors import InputError, RunError, describe
 from dkernel.job.schema import Job
 from dkernel.readers.containers.archives import unpack
 from dkernel.readers.containers.formats import open_tables
@@ -23,7 +25,7 @@ from dkernel.store.lock import Busy, locked
 from dkernel.store.manifest import Manifest
 from dkernel.store.reader import Store
 from dkernel.store.writer import Writer
-from dkernel.workflows.ingest.command import ingest_files, read_options, similar_ids
+from dkernel.workflows.ingest.command import Where, ingest_files, read_options, similar_ids
 from dkernel.workflows.nightly.holding import (
     Held,
     StillArriving,
@@ -38,6 +40,7 @@ logger = logging.getLogger(__name__)
 DONE, _REJECTED, _HELD, _ACCEPT = "done", "rejected", "held", "accept"
 _REASON = ".reason.txt"
 _NOT_DATA = (_REASON, ".part", ".partial", ".filepart", ".tmp", ".crdownload")
+_LARGE_BYTES = 2**25  # A smaller file does not wait for workers.
 
 
 def waiting(job: Job) -> list[Path]:
@@ -52,10 +55,11 @@ def waiting(job: Job) -> list[Path]:
     return sorted(filter(Path.is_file, files), key=lambda path: (path.stat().st_mtime_ns, path))
 
 
-def take_in(job: Job, files: list[Path], journal: Path) -> list[str]:
+def take_in(job: Job, files: list[Path], journal: Path, connect: Callable[[], Runner] = Runner) -> list[str]:
     """Ingest `files` one by one, add what became of each to `journal`, and return those left for still arriving.
 
     A file is moved last, and ingesting it again changes nothing, so a kill at any point loses none.
+    Large files are read by the runner that `connect` gives.
     """
     inbox, entries = job.nightly.inbox, {entry["kept_as"]: entry for entry in read_journal(journal)}
     with locked(inbox, "nightly"):
@@ -66,7 +70,7 @@ def take_in(job: Job, files: list[Path], journal: Path) -> list[str]:
             try:
                 if path in is_open:
                     raise StillArriving
-                outcome = _ingest(job, path, _options(job, path, name), None if is_accepted else vetting)
+                outcome = _ingest(job, path, _options(job, path, name), None if is_accepted else vetting, connect)
             except StillArriving:
                 arriving.append(str(name))
                 continue
@@ -96,9 +100,12 @@ def read_journal(journal: Path) -> list[dict[str, Any]]:
     return json.loads(journal.read_bytes()) if journal.exists() else []
 
 
-def _ingest(job: Job, path: Path, flags: dict[str, Any], vetting: Vetting | None) -> dict[str, Any]:
+def _ingest(
+    job: Job, path: Path, flags: dict[str, Any], vetting: Vetting | None, connect: Callable[[], Runner]
+) -> dict[str, Any]:
     """What became of one file. With no `vetting` it has been accepted, and is not held back."""
     before, options, outcome = path.stat(), read_options(flags), dict[str, Any]()
+    where = Where(connect() if before.st_size >= _LARGE_BYTES else None)
 
     def vet(writer: Writer, notes: list[str]) -> None:
         check_quiet(path, before)
@@ -111,8 +118,8 @@ def _ingest(job: Job, path: Path, flags: dict[str, Any], vetting: Vetting | None
 
     try:
         is_unterminated = vetting is not None and check_last_line(path)
-        result = ingest_files([path], job.store, options, vet, arrived=_arrival(job, before))
-    except (Busy, MemoryError, StillArriving):
+        result = ingest_files([path], job.store, options, vet, arrived=_arrival(job, before), where=where)
+    except (Busy, MemoryError, RunError, StillArriving):
         raise
     except Exception as error:  # Whatever is wrong with one file must not stop the rest.
         if isinstance(error, OSError) and error.errno and error.filename != str(path):
