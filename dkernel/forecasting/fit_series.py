@@ -15,6 +15,7 @@ from dkernel.forecasting.evaluation.metrics import naive_error, naive_rmse
 from dkernel.forecasting.fallback import is_stale, mean_profile
 from dkernel.forecasting.intervals.calibration import Calibration
 from dkernel.forecasting.intervals.fallback import profile_scatter
+from dkernel.forecasting.intervals.scale_features import SCALE_FEATURE_DAYS
 from dkernel.forecasting.kinds.base import Fit, Kind, Rng, State, TooFewReadings
 from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.transform import Transform
@@ -164,9 +165,11 @@ def _calibrate(
                 held_out = held_out_forecasts(kind, fit, series, plan, rng, shared)
                 return vars(Calibration.fit(series, *held_out, kind.reference(fit.state, plan)))
             # From the origin at which that model's readings end: with a delay, later ones have no readings yet.
-            new = plan.derived(since, max(previous.stop - plan.clock.first - plan.clock.grid.steps(plan.delay), 1))
+            start = max(previous.stop - plan.clock.first - plan.clock.grid.steps(plan.delay), 1)
+            new = plan.derived(_forecasts_since, start, max(kind.memory_days, SCALE_FEATURE_DAYS))
             if not len(new):
                 return previous.calibration
+            series = series[-len(new.clock) :]
             forecast = kind.predict(previous.state, series, new, shared)
             reference = kind.reference(previous.state, new)
             return vars(Calibration(**previous.calibration).updated(series, forecast, new, reference))
@@ -175,6 +178,10 @@ def _calibrate(
     except Exception as error:  # The point forecast is sound, and gets fallback quantiles.
         logger.warning("A series' quantiles could not be calibrated: %s: %s", type(error).__name__, error)
     return {}
+
+
+def _forecasts_since(plan: Plan, start: int, memory_days: int) -> Plan:
+    return since(plan, start).trimmed(memory_days)
 
 
 def pooled_sample(kind: Kind, load: np.ndarray, plan: Plan, n_rows: int, rng: Rng) -> State | None:

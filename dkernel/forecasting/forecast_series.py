@@ -1,6 +1,7 @@
 """Forecasting one series so that it always gets a forecast, and a stated source."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -151,14 +152,27 @@ def _predict(
             values = stretched(values, series, plan, (predict(lately, ANCHORS), lately))
         values = transform.inverse(values)
         return values[0], values[1:]
-    forecast = np.array(kind.predict(model.state or {}, series, plan, state), dtype=np.float64)
+    predict = partial(kind.predict, model.state or {}, series, shared=state)
     wanted = np.append(levels, _EVEN_LEVELS if model.transform else [])
     if not (model.calibration and len(wanted)):
-        return transform.inverse(forecast), quantiles
-    past, record = plan.derived(track_record, model.stop) if track else None, None
-    if past is not None and len(past):
-        record = kind.predict(model.state or {}, series, past, state), past
-    reference = kind.reference(model.state or {}, plan)
-    values = Calibration(**model.calibration).quantiles(series, forecast, plan, wanted, record, reference)
-    values = transform.inverse(values)
+        return transform.inverse(np.array(predict(plan), dtype=np.float64)), quantiles
+    calibration, reference = Calibration(**model.calibration), kind.reference(model.state or {}, plan)
+    past, parts = plan.derived(_with_record, model.stop, kind.is_direct) if track else (None, [plan])
+    forecasts = [np.asarray(predict(part), dtype=np.float64) for part in parts]
+    anchors = np.hstack([calibration.anchors(series, *own, reference) for own in zip(forecasts, parts, strict=True)])
+    start = 0 if past is None else len(past)
+    forecast, record = np.concatenate(forecasts)[start:], None if past is None else (anchors[:, :start], past)
+    values = transform.inverse(calibration.quantiles(series, anchors[:, start:], plan, wanted, record))
     return values[len(levels) :].mean(axis=0) if model.transform else forecast, values[: len(levels)]
+
+
+def _with_record(plan: Plan, stop: int, is_direct: bool) -> tuple[Plan | None, list[Plan]]:
+    """The `track_record` if it has rows, and plans with its rows and then those of `plan`.
+
+    They are one plan where they can be: for a few rows, the work of a forecast hardly depends on their count.
+    """
+    if not len(past := track_record(plan, stop)):
+        return None, [plan]
+    if not is_direct or past.origin[-1] >= plan.origin[0]:
+        return past, [past, plan]
+    return past, [replace(plan, origin=np.append(past.origin, plan.origin), target=np.append(past.target, plan.target))]

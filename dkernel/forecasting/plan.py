@@ -124,6 +124,11 @@ class Plan:
             target=self.target[rows] - start,
         )
 
+    def trimmed(self, days: int) -> Self:
+        """The same rows, over a clock that starts no more than `days` before their first cutoff."""
+        start = int(self.cutoff.min(initial=len(self.clock) - 1)) - days * self.clock.grid.slots
+        return self.between(max(start, 0), len(self.clock))
+
     def derived(self, build: Callable[..., T], *args: Any) -> T:
         """``build(self, *args)``, worked out once for all the meters that share this plan."""
         known = self._layout if build in _LAYOUT_ONLY else self._derived

@@ -171,6 +171,9 @@ def _svg(figure: Figure) -> str:
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "dkernel"}), warnings.catch_warnings():
         # The browser draws the text with its own fonts, so Matplotlib's need not have every glyph.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        if layout := figure.get_layout_engine():  # Left to savefig, this would cost a second drawing.
+            layout.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(out, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     root, _, content = out.getvalue().partition("<svg")[2].partition(">")
     return "<svg" + re.sub(r'\s+xmlns(:\w+)?="[^"]*"', "", root) + ' role="img">' + re.sub(r"\s*\n\s*", " ", content)

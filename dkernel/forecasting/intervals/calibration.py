@@ -107,7 +107,7 @@ class Calibration:
 
     def updated(self, load: np.ndarray, forecast: np.ndarray, plan: Plan, reference: Reference | None = None) -> Self:
         """Take in new out-of-sample forecasts. Older errors fade over about a month."""
-        standardised = _standardised(load[plan.target], self._anchors(load, forecast, plan, reference))
+        standardised = _standardised(load[plan.target], self.anchors(load, forecast, plan, reference))
         seen = np.isfinite(standardised)
         if not seen.any():
             return self
@@ -121,26 +121,26 @@ class Calibration:
     def quantiles(
         self,
         load: np.ndarray,
-        forecast: np.ndarray,
+        anchors: np.ndarray,
         plan: Plan,
         levels: np.ndarray,
         record: tuple[np.ndarray, Plan] | None = None,
-        reference: Reference | None = None,
     ) -> np.ndarray:
-        """Shape (n_levels, n_rows), in the load's unit.
+        """Shape (n_levels, n_rows), in the load's unit, from the `anchors` of the rows of `plan`.
 
-        `record` has the model's forecasts since it was fitted, and their plan, whose targets rise.
+        `record` has the anchors of the model's forecasts since it was fitted, and their plan, whose targets rise.
         """
         standardised, expected = (np.interp(logit(x), _KNOTS, self.places)[:, None] for x in (levels, ANCHORS))
         if record is not None:
             expected = _ordered(expected)
-            earlier = from_anchors(self._anchors(load, *record, reference), expected)
+            earlier = from_anchors(record[0], expected)
             excess = _excess(load, earlier, record[1], plan.cutoff, self.trusted_days)
             moves = _PER_LOG_ODDS * np.diff(expected, axis=0).min() * excess
             standardised = from_anchors(expected - moves, _standardised(standardised, expected))
-        return from_anchors(self._anchors(load, forecast, plan, reference), standardised)
+        return from_anchors(anchors, standardised)
 
-    def _anchors(self, load: np.ndarray, forecast: np.ndarray, plan: Plan, reference: Reference | None) -> np.ndarray:
+    def anchors(self, load: np.ndarray, forecast: np.ndarray, plan: Plan, reference: Reference | None) -> np.ndarray:
+        """The `ANCHORS` quantiles about a forecast, before the third step: shape (3, n_rows)."""
         readings, forecasts = ((values - self.mean) / self.std for values in _less(reference, load, forecast, plan))
         features = scale_features(readings, forecasts, plan, self.covariates)
         scale = features.size * np.exp((self.size[:-1] @ features.predictors + self.size[-1]).clip(*self.bounds))

@@ -19,6 +19,7 @@ from dkernel.engine.tables import pieces, write_tables
 from dkernel.forecasting.evaluation.group_loads import group_actual, group_shares
 from dkernel.forecasting.evaluation.metrics import table_losses
 from dkernel.forecasting.forecast_series import BY_MODEL, SOURCES
+from dkernel.forecasting.reconciliation import Groups
 from dkernel.job.schema import Job
 from dkernel.store.arrays import Damaged
 from dkernel.store.manifest import TILE_METERS
@@ -57,12 +58,13 @@ def _score(
     job: Job, rejected: dict[int, list[tuple[int, int]]], folder: Path, paths: dict[int, Path]
 ) -> list[dict[str, Any] | Damaged]:
     fleet, summaries = Fleet(job), list[dict[str, Any] | Damaged]()
-    grid = fleet.grid
+    # A meter that is excluded now may have been in its groups then. If it was not, it adds nothing.
+    grid, groups = fleet.grid, fleet.groups_with(group_signs(job.data, fleet.store, fleet.lives))
     actuals = _actuals(fleet, rejected, min(paths), int(grid.after(max(paths), job.forecast.horizon)[0]))
     for tick, path in paths.items():
         horizon = actuals.iloc[:, tick - min(paths) : int(grid.after(tick, job.forecast.horizon)[0]) - min(paths)]
         try:
-            sums = pd.concat(_losses(fleet, path, horizon)).groupby("meter", sort=False).sum()
+            sums = pd.concat(_losses(fleet, groups, path, horizon)).groupby("meter", sort=False).sum()
         except Damaged as error:
             summaries.append(error)
             continue
@@ -89,10 +91,9 @@ def _actuals(fleet: Fleet, rejected: dict[int, list[tuple[int, int]]], first: in
     )
 
 
-def _losses(fleet: Fleet, path: Path, actuals: pd.DataFrame) -> Iterator[pd.DataFrame]:
+def _losses(fleet: Fleet, groups: Groups, path: Path, actuals: pd.DataFrame) -> Iterator[pd.DataFrame]:
     """The `_summed_losses` of a forecast's meters, a piece at a time, and then of its groups."""
-    # A meter that is excluded now may have been in its groups then. If it was not, it adds nothing.
-    groups, of_groups = fleet.groups_with(group_signs(fleet.job.data, fleet.store, fleet.lives)), []
+    of_groups = []
     forecast, source = np.zeros(actuals.shape), np.full(actuals.shape, BY_MODEL, np.int8)
     for piece in pieces(path, required=("meter", "time", "forecast", "source")):
         is_group = piece["meter"].isin(groups.names)

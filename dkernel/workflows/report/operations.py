@@ -8,7 +8,6 @@ import pandas as pd
 from dkernel.engine.health import problems
 from dkernel.engine.model_io import site_weights
 from dkernel.engine.summaries import NightlyFiles
-from dkernel.forecasting.reconciliation import TOTAL
 from dkernel.plots.nights import accuracy_by_night
 from dkernel.plots.page import Page
 from dkernel.wording import counted
@@ -19,7 +18,7 @@ _MOST_METERS, _MOST_SITES = 10_000, 3
 
 
 def health(page: Page, sources: Sources) -> None:
-    """Whether a person is needed, as `status --check` has it, and then the alerts."""
+    """Whether a person is needed, as `status` has it, and then the alerts."""
     files, now = NightlyFiles(sources.folder), pd.Timestamp(datetime.now(UTC)).tz_convert(sources.grid.timezone)
     alerts, found, when = files.alerts(), problems(sources.fleet.job, (), check=False), f"As of {now:%Y-%m-%d %H:%M}."
     others = [problem for problem in found if problem not in {alert["message"] for alert in alerts}]
@@ -31,7 +30,7 @@ def health(page: Page, sources: Sources) -> None:
         page.notice("critical", "This job needs a person", " ".join([when, *others]))
     else:
         rest = f" See {counted(len(alerts), 'lesser alert')} below." * bool(alerts)
-        page.notice("good", "All is well", f"{when} The forecast is out, and the model is whole.{rest}")
+        page.notice("good", "All is well", f"{when} The forecast is out, and the model's files are there.{rest}")
     for alert in alerts:
         page.notice(
             alert["severity"], f"{alert['severity'].capitalize()}: {alert['code'].replace('_', ' ')}", alert["message"]
@@ -54,14 +53,12 @@ def night(page: Page, sources: Sources) -> None:
 
 def nights(page: Page, sources: Sources) -> None:
     """How each issued forecast turned out, for the median meter and the total."""
-    table, zone = sources.nights, sources.grid.timezone
-    meters = table[table["level"] == "meter"]
-    if meters.empty:
+    (median, total, by_meter), zone = sources.nights, sources.grid.timezone
+    if median.empty:
         return
-    label = "The median meter" if meters["meter"].nunique() > 1 else meters["meter"].iloc[0]
-    series = {label: meters.groupby("origin")["rmse"].median()}
-    if len(total := table[(table["level"] == "group") & (table["meter"] == TOTAL)]):
-        series["The total"] = total.set_index("origin")["rmse"]
+    series = {"The median meter" if len(by_meter) > 1 else by_meter.index[0]: median}
+    if len(total):
+        series["The total"] = total
     is_bad = {name: (rmse > _BAD * rmse.median()) & (len(rmse) >= _FEWEST_NIGHTS) for name, rmse in series.items()}
     page.section("Accuracy by night")
     page.say(
@@ -81,12 +78,14 @@ def nights(page: Page, sources: Sources) -> None:
 
 def meters(page: Page, sources: Sources) -> None:
     """A table of the meters to search, with those that need a look first."""
-    quality, found, scored = sources.quality, sources.forecast_sources, sources.nights
+    quality, found, scored = sources.quality, sources.forecast_sources, sources.nights.by_meter
     table = pd.DataFrame({"gaps (%)": (100 * (quality["missing"] + quality["flagged"])).round().astype(int)})
     if len(found):
-        table.insert(0, "source", found.groupby("meter")["source"].agg(" ".join))
+        table.insert(
+            0, "source", (found["source"].astype(object) + " ").groupby(found["meter"].to_numpy()).sum().str.rstrip()
+        )
     if len(scored):
-        table["RMSE of recent nights"] = (scored["rmse"] ** 2).groupby(scored["meter"]).mean() ** 0.5
+        table["RMSE of recent nights"] = scored
     if sources.scores is not None:
         table["backtest MASE"] = sources.scores["mase"]
     if sites := _sites(sources):

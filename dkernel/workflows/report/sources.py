@@ -3,6 +3,7 @@
 import logging
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,14 @@ logger = logging.getLogger(__name__)
 
 _MOST_NIGHTS = 60
 _SCORED = ["meter", "level", "origin", "rmse"]
+
+
+class Nights(NamedTuple):
+    """The RMSE of issued forecasts: the median meter's and the total's by origin, and each meter's over them all."""
+
+    median: pd.Series
+    total: pd.Series
+    by_meter: pd.Series
 
 
 class Sources:
@@ -59,15 +68,23 @@ class Sources:
         return pd.concat(part.drop_duplicates() for part in parts).drop_duplicates()
 
     @cached_property
-    def nights(self) -> pd.DataFrame:
-        """The ``meter``, ``level``, ``origin`` and ``rmse`` of the latest forecasts that were scored."""
-        parts = list[pd.DataFrame]()
+    def nights(self) -> Nights:
+        """The latest forecasts that were scored, read one at a time."""
+        medians, totals, sums = {}, {}, pd.DataFrame(columns=["squares", "count"], dtype=float)
         for path in list(by_origin(NightlyFiles(self.folder).scores).values())[-_MOST_NIGHTS:]:
             try:
-                parts += pieces(path, _SCORED)
+                table = pd.concat(pieces(path, _SCORED)).dropna().set_index("meter")
             except Damaged as error:
                 logger.warning("The report leaves out a night. %s", error)
-        return pd.concat(parts).dropna() if parts else pd.DataFrame(columns=_SCORED)
+                continue
+            is_meter, rmse = table["level"] == "meter", table["rmse"]
+            if is_meter.any():
+                medians[table["origin"].iloc[0]] = rmse[is_meter].median()
+            if TOTAL in rmse.index[~is_meter]:
+                totals[table["origin"].iloc[0]] = rmse[TOTAL]
+            sums = sums.add(pd.DataFrame({"squares": rmse[is_meter] ** 2, "count": 1.0}), fill_value=0)
+        median, total = (pd.Series(values, dtype=float).rename_axis("origin") for values in (medians, totals))
+        return Nights(median, total, (sums["squares"] / sums["count"]) ** 0.5)
 
     @cached_property
     def scores(self) -> pd.DataFrame | None:

@@ -40,5 +40,4 @@ def update_lagged(previous: Fit, load: np.ndarray, plan: Plan, shared: State | N
 
 def _rows_since(plan: Plan, since: int, memory_days: int) -> Plan:
     """The rows from the position `since` on, over a clock that starts only as early as they need."""
-    new = plan.only(plan.target >= since)
-    return new.between(max(int(new.cutoff.min()) - memory_days * plan.clock.grid.slots, 0), len(plan.clock))
+    return plan.only(plan.target >= since).trimmed(memory_days)
