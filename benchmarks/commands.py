@@ -29,8 +29,8 @@ class Cost:
         Seconds. `cpu` is that of the driver and the workers together.
     driver, worker : float
         The peak resident bytes of the command's own process, and of the largest that descends from it.
-    peak_files : int
-        The most files seen in the store and the output together, counted twice a second.
+    output : str
+        What it printed.
     """
 
     wall: float
@@ -38,12 +38,12 @@ class Cost:
     driver_cpu: float
     driver: float
     worker: float
-    peak_files: int
+    output: str
 
 
 def measure(folder: Path, *arguments: object) -> Cost:
-    """Run ``dkernel`` with these arguments in `folder`, which holds ``fleet.zarr`` and ``run``."""
-    peaks, cpu, files = defaultdict[int, float](float), dict[int, float](), 0
+    """Run ``dkernel`` with these arguments in `folder`."""
+    peaks, cpu = defaultdict[int, float](float), dict[int, float]()
     command = [sys.executable, "-m", "dkernel", *map(str, arguments)]
     with TemporaryFile() as log:
         start = time.perf_counter()
@@ -53,7 +53,6 @@ def measure(folder: Path, *arguments: object) -> Cost:
                 if look % _LOOKS_PER_SEARCH == 0:
                     with suppress(psutil.Error):
                         processes[1:] = processes[0].children(recursive=True)
-                    files = max(files, count_files(folder / "fleet.zarr") + count_files(folder / "run"))
                 for process in processes:
                     with suppress(psutil.Error, OSError):
                         cpu[process.pid] = sum(process.cpu_times()[:2])
@@ -62,11 +61,12 @@ def measure(folder: Path, *arguments: object) -> Cost:
                     break
                 time.sleep(_LOOK_SECONDS)
         wall = time.perf_counter() - start
-        if driver.returncode:
-            log.seek(0)
-            raise SystemExit(f"{' '.join(command)} failed:\n{log.read().decode()}")
+        log.seek(0)
+        output = log.read().decode(errors="replace")
+    if driver.returncode:
+        raise SystemExit(f"{' '.join(command)} failed:\n{output}")
     own = peaks.pop(driver.pid)
-    return Cost(wall, sum(cpu.values()), cpu[driver.pid], own, max(peaks.values(), default=0), files)
+    return Cost(wall, sum(cpu.values()), cpu[driver.pid], own, max(peaks.values(), default=0), output)
 
 
 def count_files(folder: Path) -> int:
@@ -74,9 +74,10 @@ def count_files(folder: Path) -> int:
     return sum(len(names) for _, _, names in os.walk(folder))
 
 
-def count_bytes(folder: Path) -> int:
-    """The size of the files under `folder`."""
-    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+def count_bytes(*folders: Path) -> int:
+    """The size of the files under `folders`. A file with two names counts once."""
+    found = (path.stat() for folder in folders for path in folder.rglob("*") if path.is_file())
+    return sum({status.st_ino: status.st_size for status in found}.values())
 
 
 def _high_water_mark(pid: int) -> float:

@@ -1,4 +1,4 @@
-"""Ingest of a long CSV, beside `pyarrow.csv.read_csv` on the same file: time, memory and growth."""
+"""Ingest of a long CSV beside `pyarrow.csv.read_csv`, and of many files and of one on two workers against one."""
 
 import argparse
 import resource
@@ -13,6 +13,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+
+from benchmarks import commands, fleet_files
 
 INTERVALS = 17_520
 
@@ -55,11 +57,8 @@ def measure(folder: Path, rows: int, repeats: int) -> tuple[int, float, float, f
     return rows, median(seconds[::2]), median(seconds[1::2]), max(peaks[::2])
 
 
-def main() -> None:
-    """Print the figures beside their targets."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="2 million rows in place of 50 million")
-    quick = parser.parse_args().quick
+def against_pyarrow(quick: bool) -> None:
+    """Print the time and the memory of one process, at two sizes."""
     largest, per_row = 2_000_000 if quick else 50_000_000, []
     print(f"threads: {pa.cpu_count()}")
     for size in (largest // 4, largest):
@@ -71,6 +70,43 @@ def main() -> None:
             f"50 million); peak memory {peak / 1e9:.2f} GB (target 2)"
         )
     print(f"time a row at 4 times the size: {per_row[1] / per_row[0]:.2f} times as long (1 is linear)")
+
+
+def two_workers(folder: Path, files: str, label: str, repeats: int) -> None:
+    """Print the median times of the whole command on one worker and on two."""
+    costs = dict[int, list[commands.Cost]]({1: [], 2: []})
+    for workers in [1, 2] * repeats:
+        costs[workers].append(commands.measure(folder, "ingest", files, "--store", "fleet.zarr", "--workers", workers))
+        shutil.rmtree(folder / "fleet.zarr")
+    one, two = (median(cost.wall for cost in own) for own in costs.values())
+    last = costs[2][-1]
+    print(
+        f"{label}: one worker {one:.1f} s, two {two:.1f} s, {one / two:.2f} times as fast; with two, CPU "
+        f"{last.cpu:.1f} s, of which the driver {last.driver_cpu:.1f} s",
+        flush=True,
+    )
+
+
+def main() -> None:
+    """Print the figures beside their targets."""
+    parts = ("pyarrow", "files", "file")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="little data, to check the script")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="the parts to run")
+    parser.add_argument("--repeats", type=int, default=3, help="of the runs on workers")
+    arguments = parser.parse_args()
+    quick, repeats = arguments.quick, 1 if arguments.quick else arguments.repeats
+    if "pyarrow" in arguments.only:
+        against_pyarrow(quick)
+    with TemporaryDirectory() as name:
+        folder, meters = Path(name), 750 if quick else 20_000
+        if "files" in arguments.only:
+            fleet_files.write_fleet(folder, meters)
+            label = f"{meters:,} meters in {meters // fleet_files.METERS_A_FILE} Parquet files (target 1.7)"
+            two_workers(folder, "loads", label, repeats)
+        if "file" in arguments.only:
+            rows = write_fleet(folder / "long.csv", 2_000_000 if quick else 100_000_000)
+            two_workers(folder, "long.csv", f"{rows:,} rows in one CSV file", repeats)
 
 
 if __name__ == "__main__":

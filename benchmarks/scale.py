@@ -1,141 +1,83 @@
-"""A fleet and one ten times its size through ingest, train, forecast, nightly and profiles.
+"""Fleets of a half-hourly year through ingest, train, forecast, a night and profiles.
 
-Each command is a process of its own with two workers, so its time includes starting Python and the
-cluster. The job is the default kind, with the temperature and the total.
+Each command is a process of its own, so its time includes starting Python and the cluster. The job is
+the default kind, with the temperature and the total. The night takes in a new day from one long CSV file.
 """
 
 import argparse
 import shutil
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import pandas as pd
-import pyarrow as pa
-import pyarrow.csv
-
-import dkernel
-from benchmarks.commands import Cost, count_files, measure
-from benchmarks.common import FLEET_JOB, scaled_fleet
-from dkernel.job.nightly import Nightly
+from benchmarks.commands import Cost, count_bytes, count_files, measure
+from benchmarks.common import FLEET_JOB
+from benchmarks.fleet_files import write_fleet
 
 COMMANDS = ("ingest", "train", "forecast", "nightly", "profiles")
-_DAY = 48
-_MONTH = 30
+_COLUMNS = ("Meters", "Command", "Wall, s", "CPU, s", "Driver's CPU, s", "Worker, MB", "Driver, MB")
+_SIZES = ("Store, MB", "Store, files", "Version, MB", "Version, files", "All versions, MB")
 
 
-def prepare(folder: Path, n_meters: int, *, long: bool = False) -> None:
-    """Write the job, the weather, a year of loads less two days, and a long CSV for each of those days."""
-    loads, weather = scaled_fleet(n_meters)
-    history = loads.iloc[: -2 * _DAY]
-    history.to_parquet(folder / "wide.parquet")
-    if long:
-        _write_long(history, folder / "long.csv")
-    for night, first in enumerate(range(len(history), len(loads), _DAY)):
-        _write_long(loads.iloc[first : first + _DAY], folder / f"day-{night}.csv")
-    weather.to_parquet(folder / "weather.parquet")
+def run(folder: Path, commands: Sequence[str], workers: int) -> Iterator[tuple[str, Cost]]:
+    """The cost of each of these commands on the fleet in `folder`. Whatever one needs first is run too."""
     (folder / "job.toml").write_text(FLEET_JOB, encoding="utf-8")
     (folder / "inbox").mkdir()
+    yield "ingest", measure(folder, "ingest", "loads", "--store", "fleet.zarr", "--workers", workers)
+    shutil.rmtree(folder / "loads")
+    measure(folder, "ingest", "weather.parquet", "--store", "fleet.zarr", "--as", "covariates")
+    needed = {*commands, *["train"] * bool({"forecast", "nightly"} & {*commands})}
+    for command in filter(needed.__contains__, COMMANDS[1:]):
+        if command == "nightly":
+            shutil.move(folder / "day.csv", folder / "inbox")
+        yield command, measure(folder, command, "job.toml", "--workers", workers)
 
 
-def ingest(folder: Path) -> Cost:
-    """Fill the store of a prepared folder."""
-    cost = measure(folder, "ingest", "wide.parquet", "--store", "fleet.zarr")
-    dkernel.ingest(folder / "weather.parquet", folder / "fleet.zarr", role="covariates")
-    return cost
+def report(n_meters: int, arguments: argparse.Namespace) -> dict[str, Cost]:
+    """Print a row for each command as it ends."""
+    costs = {}
+    with TemporaryDirectory(dir=arguments.folder) as name:
+        start = time.perf_counter()
+        write_fleet(folder := Path(name), n_meters, arguments.days)
+        _row(f"{n_meters:,}", "(writing the files)", time.perf_counter() - start)
+        for command, cost in run(folder, arguments.only, arguments.workers):
+            costs[command], store = cost, folder / "fleet.zarr"
+            versions = sorted(folder.glob("run/models/v*"))
+            sizes = [count_bytes(store) / 1e6, count_files(store)]
+            if versions:
+                sizes += [count_bytes(versions[-1]) / 1e6, count_files(versions[-1]), count_bytes(*versions) / 1e6]
+            times = (cost.wall, cost.cpu, cost.driver_cpu)
+            _row(f"{n_meters:,}", command, *times, round(cost.worker / 1e6), round(cost.driver / 1e6), *sizes)
+            if arguments.verbose:
+                print(cost.output, flush=True)
+    return costs
 
 
-def run(folder: Path, commands: list[str], workers: int = 2) -> Iterator[tuple[str, Cost]]:
-    """The cost of each of these commands, in a prepared folder. Whatever one needs first is run too."""
-    job = ("job.toml", "--workers", workers)
-    if (folder / "long.csv").exists():
-        yield "ingest, long CSV", measure(folder, "ingest", "long.csv", "--store", "fleet.zarr")
-        shutil.rmtree(folder / "fleet.zarr")
-        (folder / "long.csv").unlink()
-    yield "ingest, wide Parquet", ingest(folder)
-    if {"train", "forecast", "nightly"} & set(commands):
-        yield "train", measure(folder, "train", *job)
-    if "forecast" in commands:
-        yield "forecast", measure(folder, "forecast", *job)
-    if "nightly" in commands:
-        # The first night after a train has nothing to learn from yet, so the second is the ordinary one.
-        for night, name in enumerate(("first night", "nightly")):
-            shutil.move(folder / f"day-{night}.csv", folder / "inbox")
-            yield name, measure(folder, "nightly", *job)
-    if "profiles" in commands:
-        yield "profiles", measure(folder, "profiles", *job)
-
-
-def growth(sizes: tuple[int, int], commands: list[str]) -> None:
-    """Print each command's cost at both sizes, and then how it grew."""
-    costs = list[dict[str, Cost]]()
-    print("| Meters | Command | Wall, s | CPU, s | Worker, MB | Driver, MB | Files: store | output | both, at peak |")
-    print("|---" * 9 + "|")
-    for size in sizes:
-        costs.append({})
-        with TemporaryDirectory() as name:
-            prepare(folder := Path(name), size, long="ingest" in commands)
-            for command, cost in run(folder, commands):
-                costs[-1][command] = cost
-                store, output = count_files(folder / "fleet.zarr"), count_files(folder / "run")
-                print(
-                    f"| {size:,} | {command} | {cost.wall:.1f} | {cost.cpu:.1f} | {cost.worker / 1e6:.0f} | "
-                    f"{cost.driver / 1e6:.0f} | {store} | {output} | {max(cost.peak_files, store + output)} |",
-                    flush=True,
-                )
-            month = _files_after_a_month(folder / "run") if "nightly" in commands else None
-    print(f"\nFor {sizes[1] / sizes[0]:g} times the meters (targets: time 11, a worker under 1,000 MB, a flat driver):")
-    for (command, small), large in zip(costs[0].items(), costs[1].values(), strict=True):
-        print(
-            f"{command}: wall {large.wall / small.wall:.1f} times, CPU {large.cpu / small.cpu:.1f} times; worker "
-            f"{large.worker / 1e6:.0f} MB; driver {(large.driver - small.driver) / 1e6:+.0f} MB"
-        )
-    if month:
-        print(f"At the last night's rate, {_MONTH} nights leave {month:,} files in the output (target: hundreds)")
-
-
-def speed_up(size: int) -> None:
-    """Print the time of `train` on one worker over that on two."""
-    with TemporaryDirectory() as name:
-        prepare(folder := Path(name), size)
-        ingest(folder)
-        costs = []
-        for workers in (1, 2):
-            costs.append(cost := measure(folder, "train", "job.toml", "--workers", workers))
-            print(f"train, {size:,} meters, {workers} worker(s): {cost.wall:.1f} s, CPU {cost.cpu:.1f} s", flush=True)
-            shutil.rmtree(folder / "run")
-    print(f"two workers are {costs[0].wall / costs[1].wall:.2f} times as fast as one (target 1.8)")
-
-
-def _files_after_a_month(output: Path) -> int:
-    """Versions are pruned. Each night also leaves a forecast, its scores, a summary and a run's record."""
-    versions = sorted(output.glob("models/v*"))
-    others = count_files(output) - sum(map(count_files, versions))
-    return others + 4 * (_MONTH - 2) + Nightly().keep * count_files(versions[-1])
-
-
-def _write_long(loads: pd.DataFrame, path: Path) -> None:
-    times = pa.array(loads.index.strftime("%Y-%m-%dT%H:%MZ"), pa.string())
-    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
-    with path.open("wb") as file:
-        file.write(b"meter,time,load\n")
-        for meter, load in loads.items():
-            columns = {"meter": pa.repeat(meter, len(times)), "time": times, "load": pa.array(load, from_pandas=True)}
-            pyarrow.csv.write_csv(pa.table(columns), file, options)
+def _row(*cells: object) -> None:
+    texts = [f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in cells]
+    print("|", " | ".join(texts + [""] * (len(_COLUMNS + _SIZES) - len(texts))), "|", flush=True)
 
 
 def main() -> None:
-    parts = (*COMMANDS, "workers")
+    """Print the table, and how each command grew from the first size to the last."""
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sizes", nargs="*", type=int, default=[1000, 10_000], help="the counts of meters")
     parser.add_argument("--quick", action="store_true", help="small fleets, to check the script")
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="the parts to run")
+    parser.add_argument("--only", nargs="+", choices=COMMANDS, default=COMMANDS, help="the commands to run")
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--days", type=int, default=365, help="a shorter history")
+    parser.add_argument("--folder", type=Path, help="where to work, with 200 kB free for each meter")
+    parser.add_argument("--verbose", action="store_true", help="also print what each command says")
     arguments = parser.parse_args()
-    if commands := [name for name in COMMANDS if name in arguments.only]:
-        growth((4, 40) if arguments.quick else (500, 5000), commands)
-    if "workers" in arguments.only:
-        # Starting up and the fleet's shared model take seconds on one core, whatever the fleet's size.
-        # Here that is a few hundredths of the run, so the ratio tells of the part that grows.
-        speed_up(8 if arguments.quick else 2000)
+    sizes = [4, 40] if arguments.quick else arguments.sizes
+    _row(*_COLUMNS, *_SIZES)
+    print("|---" * len(_COLUMNS + _SIZES) + "|")
+    costs = [report(size, arguments) for size in sizes]
+    if len(sizes) > 1:
+        print(f"\nFor {sizes[-1] / sizes[0]:g} times the meters (target for 10: 11 times the time, 1,000 MB each):")
+        for (command, small), large in zip(costs[0].items(), costs[-1].values(), strict=True):
+            print(f"{command}: wall {large.wall / small.wall:.1f} times, CPU {large.cpu / small.cpu:.1f} times")
 
 
 if __name__ == "__main__":
