@@ -14,6 +14,8 @@ from dkernel.errors import InputError, suggest
 HOUR = 3600
 DAY = 24 * HOUR
 YEAR_DAYS = 365.2425
+FEWEST_DAYS_FOR_SEASONS = 330
+"""With less history than this, a yearly cycle could only be extrapolated."""
 
 _UNITS = {"w": 7 * DAY, "d": DAY, "h": HOUR, "min": 60, "s": 1}
 

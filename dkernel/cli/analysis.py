@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import dkernel
-from dkernel.cli.display import counts, say, show_table, with_progress
+from dkernel.cli.display import say, show_table, with_progress
 from dkernel.cli.options import Cluster, JobFile, Output, Workers
+from dkernel.wording import counts
 
 if TYPE_CHECKING:
     from dkernel.workflows.profiles.command import ProfilesResult

@@ -8,6 +8,7 @@ from typer import Option
 import dkernel
 from dkernel.cli.display import cell, say, show_table
 from dkernel.cli.options import StorePath
+from dkernel.wording import counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +31,7 @@ def inspect(
     if summary.step is None:
         say(f"{store}: no loads yet")
     else:
-        say(f"{store}: {len(meters):,} meter{'s' * (len(meters) != 1)}, {meters['readings'].sum():,} readings")
+        say(f"{store}: {counted(len(meters), 'meter')}, {meters['readings'].sum():,} readings")
         say(f"{summary.step} steps from {cell(summary.start)} to {cell(summary.end)}, {summary.timezone}")
         say(f"unit: {summary.unit or 'not given'}")
     for name, count in summary.attributes.items():

@@ -6,7 +6,7 @@ from datetime import datetime
 from textwrap import wrap
 from typing import Any, TypeVar
 
-from dkernel.wording import number
+from dkernel.wording import number, printable
 
 T = TypeVar("T")
 
@@ -14,11 +14,6 @@ T = TypeVar("T")
 def say(text: str = "") -> None:
     """Print a line of results."""
     print(printable(text))
-
-
-def printable(text: str) -> str:
-    """Users' text cannot send control codes to the terminal."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -38,11 +33,6 @@ def cell(value: object) -> str:
     if isinstance(value, float):
         return number(value, 4)
     return f"{value:,}" if isinstance(value, int) else str(value)
-
-
-def counts(tally: Mapping[str, int]) -> str:
-    """Such as "58 auto, 2 profile:short", largest first."""
-    return ", ".join(f"{count:,} {name}" for name, count in sorted(tally.items(), key=lambda item: -item[1]))
 
 
 def with_progress(command: Callable[..., T], *arguments: object, **options: object) -> T:

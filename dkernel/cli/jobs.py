@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import dkernel
-from dkernel.cli.display import cell, counts, say, show_table, with_progress
+from dkernel.cli.display import cell, say, show_table, with_progress
 from dkernel.cli.options import Cluster, JobFile, Origin, Output, Workers
 from dkernel.cli.ranking import show_ranking
 from dkernel.errors import RunError
-from dkernel.wording import counted
+from dkernel.wording import BASELINE_NAMES, counted, counts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 _MOST_ROWS_SHOWN = 20
 _ERRORS = {"mae": "MAE", "rmse": "RMSE", "mase": "MASE", "mape": "MAPE %"}
-_SKILLS = {"skill_persistence": "persistence", "skill_last_week": "last week", "skill_week_mean": "7-day mean"}
 _POINTS_SHOWN = 10
 
 Until = Annotated[
@@ -123,11 +122,12 @@ def _show_backtest(result: "BacktestResult") -> None:
     from dkernel.workflows.backtest.replay import describe_weather
 
     scores, origins = result.scores, result.origins
-    meters, rows = scores[scores["level"] == "meter"], _summary(scores, [*_ERRORS, *_SKILLS])
+    first_skill = -len(BASELINE_NAMES)
+    meters, rows = scores[scores["level"] == "meter"], _summary(scores, [*_ERRORS, *BASELINE_NAMES])
     say(f"Backtest of {counted(len(origins), 'origin')}, {cell(origins[0])} to {cell(origins[-1])}")
     show_table(
-        ["", *_ERRORS.values(), *(f"vs {name}" for name in _SKILLS.values())],
-        ([*row[: -len(_SKILLS)], *(f"{s:+.1%}" if s == s else None for s in row[-len(_SKILLS) :])] for row in rows),
+        ["", *_ERRORS.values(), *(f"vs {name}" for name in BASELINE_NAMES.values())],
+        ([*row[:first_skill], *(f"{s:+.1%}" if s == s else None for s in row[first_skill:])] for row in rows),
     )
     say("MASE: the MAE over that of repeating the reading before, in training. Lower is better.")
     say("vs: skill, the share by which the RMSE is below that baseline's.")

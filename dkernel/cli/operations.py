@@ -11,10 +11,10 @@ from typer import Argument, Context, Exit, Option
 from typer.core import TyperGroup
 
 import dkernel
-from dkernel.cli.display import cell, counts, say, show_alerts, show_table, with_progress
+from dkernel.cli.display import cell, say, show_alerts, show_table, with_progress
 from dkernel.cli.options import AsJson, Cluster, JobFile, Origin, Workers
 from dkernel.errors import InputError, RunError
-from dkernel.wording import counted
+from dkernel.wording import counted, counts
 
 if TYPE_CHECKING:
     from dkernel.workflows.status import Status

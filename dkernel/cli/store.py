@@ -11,6 +11,7 @@ import dkernel
 from dkernel.cli.display import say
 from dkernel.cli.options import AsJson, StorePath
 from dkernel.errors import InputError, RunError
+from dkernel.wording import counted
 
 if TYPE_CHECKING:
     from dkernel.workflows.store.history import StoreChange
@@ -110,7 +111,7 @@ def verify(
         say(f"  {damage.cure}")
     if found:
         rest = " --json lists them all." * (len(found) > _MOST_SHOWN and not as_json)
-        raise RunError(f"{target} has {len(found):,} damaged part{'s' * (len(found) > 1)}.{rest}")
+        raise RunError(f"{target} has {counted(len(found), 'damaged part')}.{rest}")
 
 
 def _show(change: "StoreChange", text: str) -> None:

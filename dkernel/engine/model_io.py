@@ -20,6 +20,7 @@ from dkernel.store.integrity import is_usable
 from dkernel.store.lock import check_held
 from dkernel.store.reader import Store
 from dkernel.store.versions import Version, Versions, updates_of
+from dkernel.wording import counts
 
 logger = logging.getLogger(__name__)
 
@@ -145,7 +146,7 @@ def none_fitted(version: Version) -> str | None:
     """What to tell the user if no meter of a version has a model."""
     if version.record.statuses.get("fitted"):
         return None
-    statuses = ", ".join(f"{count:,} {status}" for status, count in version.record.statuses.items())
+    statuses = counts(version.record.statuses)
     return f"No meter was fitted in version {version.name} ({statuses}). Check data.window, and the store's data."
 
 

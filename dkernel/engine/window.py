@@ -11,7 +11,7 @@ import numpy as np
 from dkernel.engine.covariates.locations import Location, Locator
 from dkernel.engine.covariates.source import Covariates, Known
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.readings.end import evenly_spaced
+from dkernel.engine.readings.end import sampled_chunks
 from dkernel.engine.readings.screen import Screen
 from dkernel.errors import InputError
 from dkernel.forecasting.clock import Clock, DaysOff
@@ -19,11 +19,8 @@ from dkernel.forecasting.intervals.calibration import TRACKED_DAYS
 from dkernel.forecasting.intervals.scale_features import SCALE_FEATURE_DAYS
 from dkernel.forecasting.plan import Plan
 from dkernel.job.forecast import Forecast
-from dkernel.store.manifest import CHUNK_METERS
 from dkernel.store.tiles import LoadSlice
 from dkernel.timegrid import DAY, Grid
-
-_SAMPLED_CHUNKS = 4
 
 
 @dataclass(frozen=True)
@@ -136,7 +133,7 @@ def training_window(fleet: Fleet, origin: int, location: Location | None = None)
             )
     locator = Locator(fleet.covariates, fleet.statements, window.known, (first, stop), window.region)
     if location is None and locator.sited:
-        sample = evenly_spaced(fleet.store.slices(CHUNK_METERS), _SAMPLED_CHUNKS)
+        sample = sampled_chunks(fleet.store)
         location = locator.default(np.vstack([window.read(loads) for loads in sample]))
     return replace(window, locator=locator, location=location or Location())
 

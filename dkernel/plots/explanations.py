@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from dkernel.plots.forecasts import rows_of
 from dkernel.plots.style import BLUE, INK, ORANGE, entitle, literal, local_time_axis, panels, with_unit
+from dkernel.wording import counted
 
 _MOST_CLUSTERS = 16
 
@@ -74,7 +75,7 @@ def cluster_profiles(shapes: pd.DataFrame, clusters: pd.Series) -> Figure:
         ax.fill_between(hours, low, high, color=BLUE, alpha=0.2, linewidth=0)
         ax.plot(hours, median, color=BLUE)
         ax.set_xticks(range(0, 25, 6), [f"{hour:02d}:00" for hour in range(0, 25, 6)])
-        entitle(ax, f"Cluster {int(cluster)}: {len(members):,} meter{'s' * (len(members) > 1)}")
+        entitle(ax, f"Cluster {int(cluster)}: {counted(len(members), 'meter')}")
     figure.supxlabel("Local time of day", fontsize=10)
     figure.supylabel("Load (standard deviations)", fontsize=10)
     return figure

@@ -9,9 +9,8 @@ from dkernel.errors import InputError, suggest
 from dkernel.forecasting.evaluation.metrics import quantile_columns
 from dkernel.plots.errors import ErrorSums
 from dkernel.plots.style import BLUE, GREY, INK, ORANGE, entitle, literal, local_time_axis, panels, with_unit
+from dkernel.wording import BASELINE_NAMES
 from dkernel.wording import number as figure_of
-
-BASELINE_NAMES = {"skill_persistence": "persistence", "skill_last_week": "last week", "skill_week_mean": "7-day mean"}
 
 _MOST_BANDS = 4
 _MOST_TICKS = 8

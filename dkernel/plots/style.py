@@ -4,6 +4,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from dkernel.wording import printable
+
 BLUE, ORANGE, INK, GREY = "#1f6fb2", "#d9730d", "#22272e", "#8b949e"
 
 _LONGEST_LABEL = 48
@@ -22,11 +24,6 @@ def panels(count: int = 1, *, columns: int = 1, width: float = 5.4, height: floa
         ax.grid(color="#e6e9ed", linewidth=0.7)
         ax.set_axisbelow(True)
     return figure, axes
-
-
-def printable(text: object) -> str:
-    """`text` with each control character spelled out."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))
 
 
 def literal(text: object) -> str:

@@ -7,7 +7,7 @@ LINE_BYTES = 16 * 2**20
 ARCHIVE_MEMBERS = 200_000
 UNPACKED_BYTES = 500 * 2**30
 IN_MEMORY_BYTES = 2 * 2**30
-"""For what cannot be streamed: a workbook, a NEM12 file, and Parquet inside an archive."""
+"""For what cannot be streamed: a workbook, a NEM12 or Green Button file, and Parquet inside an archive."""
 
 PACKING_RATIO = 300
 PACKING_RATIO_FROM = 128 * 2**20

@@ -1,7 +1,7 @@
 """Read access to a store of readings, covariates and meter attributes."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -80,6 +80,11 @@ class Store:
             parts = (rows[i : i + size] for i in range(0, len(rows), size))
             slices += [LoadSlice(self.path, self.grid, part, tiles[start // TILE_METERS]) for part in parts]
         return slices
+
+    def meter_slices(self, rows: Iterable[int]) -> dict[int, LoadSlice]:
+        """A slice of one meter for each of these rows."""
+        blocks = self.slices(TILE_METERS)
+        return {row: blocks[row // TILE_METERS].only(range(row, row + 1)) for row in rows}
 
     def without_loads(self) -> "Store":
         """The grid, the covariates and the name of the attributes' array: small enough to send to a task."""

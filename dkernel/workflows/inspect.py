@@ -52,8 +52,8 @@ class StoreSummary:
         ``flat`` (one value throughout) or ``stale``, the count of ``gaps``, and the readings that
         are ``flat_lined`` or ``spikes``, and all that are ``screened`` out.
     covariates : pandas.DataFrame
-        By covariate: its ``step``, its ``fill``, its ``first`` and ``last`` observation, and how many
-        are ``screened`` out.
+        By covariate: its ``step``, its ``fill``, its ``first`` and ``last`` observation, how many
+        are ``screened`` out, and how many ``sites`` and ``issues`` of forecasts it has.
     attributes : dict
         The count of distinct values of each meter attribute.
     findings : pandas.DataFrame

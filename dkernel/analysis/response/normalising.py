@@ -11,9 +11,9 @@ import pandas as pd
 from dkernel.kernels import RBF
 from dkernel.solvers.cross_validation import block_grams, fold_errors, fold_solutions
 from dkernel.solvers.nystroem import Basis
+from dkernel.timegrid import FEWEST_DAYS_FOR_SEASONS
 
 _YEAR = 365.25
-_FEWEST_DAYS_FOR_SEASONS = 330
 _LANDMARKS, _FOLDS, _CS = 256, 10, (0.01, 0.1, 1.0, 10.0, 100.0)
 
 
@@ -52,7 +52,7 @@ def normalised_load(
 
 
 def _seasons(days: np.ndarray, harmonics: int) -> np.ndarray:
-    return _cycles(days, _YEAR, harmonics if np.ptp(days) >= _FEWEST_DAYS_FOR_SEASONS else 0)
+    return _cycles(days, _YEAR, harmonics if np.ptp(days) >= FEWEST_DAYS_FOR_SEASONS else 0)
 
 
 def _cycles(days: np.ndarray, period: float, harmonics: int) -> np.ndarray:

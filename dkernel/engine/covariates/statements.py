@@ -36,11 +36,11 @@ class Statements:
     Attributes
     ----------
     table : str or None
-        A digest of the attributes and the heirs, by which a process knows that it has read them.
+        A digest of the attributes and the successors, by which a process knows that it has read them.
     site_by : tuple of (covariate, attribute)
     coordinates : tuple of str
         The attributes for the latitude and the longitude, if they are of use.
-    heirs : tuple of (old id, new id)
+    successors : tuple of (old id, new id)
         A successor that lacks an attribute has its predecessor's.
     """
 
@@ -49,7 +49,7 @@ class Statements:
     site_by: tuple[tuple[str, str], ...]
     coordinates: tuple[str, ...]
     holidays_by: str | None
-    heirs: tuple[tuple[str, str], ...] = field(default=(), compare=False)
+    successors: tuple[tuple[str, str], ...] = field(default=(), compare=False)
 
     @classmethod
     def of(cls, data: Data, store: Store, covariates: Covariates) -> Self:
@@ -125,9 +125,9 @@ def _all_stated(statements: Statements) -> dict[str, Stated]:
         meter: {key: value for key, value in row.items() if pd.notna(value)}
         for meter, row in table.to_dict("index").items()
     }
-    heirs = dict(statements.heirs)
-    for old in heirs:
-        while new := heirs.get(old):
+    successors = dict(statements.successors)
+    for old in successors:
+        while new := successors.get(old):
             rows[new] = rows.get(old, {}) | rows.get(new, {})
             old = new
     sites = {name: set(covariates.sites(name)) for name, _ in statements.site_by}

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dkernel.forecasting.fallback import RECENT_DAYS
-from dkernel.store.manifest import TILE_METERS
+from dkernel.store.manifest import CHUNK_METERS, TILE_METERS
 from dkernel.store.reader import Store
 from dkernel.store.tiles import LoadSlice, tile_width
 from dkernel.timegrid import DAY
 
-_MOST_BLOCKS, _MOST_PERIODS = 8, 6
+_MOST_BLOCKS, _MOST_PERIODS, _CHUNKS_IN_A_SAMPLE = 8, 6, 4
 _FEWEST_READINGS, _TRUSTED_DAYS, _GAP_PER_READING = 3, 2, 30
 
 
@@ -57,6 +57,11 @@ def readings_end(store: Store, ending: Collection[int] = ()) -> ReadingsEnd:
     end, genuine = _ends(ticks, counts, slots)
     ids = (np.array(store.ids(loads), object)[latest[loads.rows.start] >= genuine] for loads in blocks)
     return ReadingsEnd(end, np.concatenate(list(ids)).tolist())
+
+
+def sampled_chunks(store: Store) -> list[LoadSlice]:
+    """A few chunks of meters that stand for the fleet."""
+    return evenly_spaced(store.slices(CHUNK_METERS), _CHUNKS_IN_A_SAMPLE)
 
 
 def evenly_spaced(slices: list[LoadSlice], most: int) -> list[LoadSlice]:

@@ -11,7 +11,6 @@ import numpy as np
 from dkernel.errors import InputError, suggest
 from dkernel.forecasting.screening.findings import blanked
 from dkernel.job.data import Data, Period
-from dkernel.store.manifest import TILE_METERS
 from dkernel.store.reader import Store
 from dkernel.store.tiles import LoadSlice
 from dkernel.timegrid import Grid
@@ -63,30 +62,28 @@ class Lives:
 
         dates = (grid.tick(when or "", "data.ends") for when in data.ends.values())
         ends = dict(zip(rows_of(store, data.ends, "ends"), dates, strict=True))
-        heirs = dict(
+        successors = dict(
             zip(
                 *(rows_of(store, ids, "successors") for ids in (data.successors, data.successors.values())), strict=True
             )
         )
-        chains, blocks = defaultdict[int, list[tuple[int, int]]](list), store.slices(TILE_METERS) if heirs else []
-        for old in heirs:
-            new, distance = heirs[old], 1
-            while new in heirs:
-                new, distance = heirs[new], distance + 1
-                if distance > len(heirs):
+        chains = defaultdict[int, list[tuple[int, int]]](list)
+        for old in successors:
+            new, distance = successors[old], 1
+            while new in successors:
+                new, distance = successors[new], distance + 1
+                if distance > len(successors):
                     raise InputError(
                         f"data.successors leads from {store.meters[old]!r} round in a circle. Give old = new."
                     )
             chains[new].append((distance, old))
-        predecessors = {
-            new: {old: blocks[old // TILE_METERS].only(range(old, old + 1)) for _, old in sorted(chain)}
-            for new, chain in chains.items()
-        }
+        loads = store.meter_slices(successors) if successors else {}
+        predecessors = {new: {old: loads[old] for _, old in sorted(chain)} for new, chain in chains.items()}
         excluded = spells("exclude", data.exclude)
         omitted = frozenset(row for rows, *span in excluded if span == [-_ALWAYS, _ALWAYS] for row in rows or ())
         if omitted and len(omitted) == len(store.meters):
             raise InputError("data.exclude names every meter of the store. Take some off it, or give them a period.")
-        ends |= dict.fromkeys([*heirs, *omitted], -_ALWAYS)
+        ends |= dict.fromkeys([*successors, *omitted], -_ALWAYS)
         return cls(ends, predecessors, omitted, excluded, spells("accept", data.accept))
 
     def read(self, loads: LoadSlice, first: int, stop: int) -> np.ndarray:

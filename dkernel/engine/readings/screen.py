@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dkernel.engine.readings.end import evenly_spaced
+from dkernel.engine.readings.end import sampled_chunks
 from dkernel.engine.readings.lives import Lives, spans_for
 from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.forecasting.fit_series import FEWEST_DAYS
@@ -17,14 +17,11 @@ from dkernel.forecasting.screening.findings import Finding, Rules, Screening, bl
 from dkernel.forecasting.screening.fleet import FeedFaults
 from dkernel.forecasting.screening.levels import FAMILIAR_DAYS
 from dkernel.forecasting.screening.loads import WARM_UP_DAYS, earlier_views, screen_load
-from dkernel.store.manifest import CHUNK_METERS
 from dkernel.store.reader import Store
 from dkernel.store.tiles import LoadSlice
 from dkernel.timegrid import Grid
 
 logger = logging.getLogger(__name__)
-
-_SAMPLED_CHUNKS = 4
 
 
 @dataclass(frozen=True)
@@ -108,7 +105,7 @@ class Screen:
         if self.rules is None or self.rules.is_spiky or stop <= self.first:
             return self
         start, sample = self._start(first, stop), list[np.ndarray]()
-        for loads in evenly_spaced(store.slices(CHUNK_METERS), _SAMPLED_CHUNKS):
+        for loads in sampled_chunks(store):
             for row, load in zip(loads.rows, self.lives.read(loads, start, stop), strict=True):
                 sample.append(blanked(load, start, spans_for(self.lives.excluded, row)).astype(np.float32))
         return replace(self, feed=FeedFaults.of(np.array(sample), start, self.grid, self.rules.excused, cutoffs))

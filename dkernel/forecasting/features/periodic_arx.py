@@ -11,11 +11,11 @@ from dkernel.forecasting.features.series import carried_forward, moments
 from dkernel.forecasting.kinds.base import TooFewReadings
 from dkernel.forecasting.plan import Plan
 from dkernel.solvers.periodic import LAG_DAYS, Periodic, fit_periodic
+from dkernel.timegrid import FEWEST_DAYS_FOR_SEASONS
 
 MOST_SLOTS = 288
 
 _FEWEST_DAYS = 5
-_FEWEST_DAYS_FOR_SEASONS = 330
 # In degrees Celsius.
 _HEATING_BELOW, _COOLING_ABOVE, _DEGREES = 16.5, 20.0, 5.0
 # Each building starts to heat at a temperature of its own, so the line may bend around the threshold too.
@@ -62,7 +62,7 @@ class Inputs:
             zero + degree * _COOLING_ABOVE if cooling_above is None else cooling_above,
             degree,
             {name: moments(values) for name, values in others.items()},
-            len(plan.clock.dates) >= _FEWEST_DAYS_FOR_SEASONS,
+            len(plan.clock.dates) >= FEWEST_DAYS_FOR_SEASONS,
         )
 
 

@@ -34,6 +34,7 @@ from dkernel.solvers.log_linear import fit_log_linear
 from dkernel.solvers.memory import check_landmarks
 from dkernel.solvers.nystroem import Basis, Expansion
 from dkernel.solvers.pinball import QuantileCurves, nystroem_quantiles
+from dkernel.timegrid import FEWEST_DAYS_FOR_SEASONS
 from dkernel.tuning.folds import fold_edges
 
 _LEVELS = np.array([0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99])
@@ -42,7 +43,7 @@ _ERROR_ROWS, _ERROR_LANDMARKS = 20_000, 128
 _ERROR_C, _SIZE_PENALTY = 1.0, 10.0  # in days of evidence
 _FEWEST_DAYS = 2
 # With fewer days of readings these inputs could only extrapolate, and are left out.
-_DAYS_NEEDED = {"year_sin": 330, "year_cos": 330, "trend": 550}
+_DAYS_NEEDED = {"year_sin": FEWEST_DAYS_FOR_SEASONS, "year_cos": FEWEST_DAYS_FOR_SEASONS, "trend": 550}
 
 # Relative lengthscales of the calendar. A covariate's is 1, and grows with the count of its columns.
 _WIDTHS = {"day_sin": 0.6, "day_cos": 0.6, "year_sin": 1.5, "year_cos": 1.5, "trend": 20.0}

@@ -15,6 +15,7 @@ from dkernel.errors import InputError, RunError
 from dkernel.job.schema import Job
 from dkernel.store.manifest import CHUNK_METERS, TILE_METERS
 from dkernel.store.reader import Store
+from dkernel.wording import counts
 from dkernel.workflows.backtest.command import BacktestResult, backtest
 from dkernel.workflows.forecast import forecast
 from dkernel.workflows.forecaster import workspace as workspaces
@@ -152,8 +153,7 @@ class Forecaster:
                 raise RunError(result.problem)
         self._adopt(work, flags, notes)
         if others := {status: count for status, count in result.statuses.items() if status != "fitted" and count}:
-            counts = ", ".join(f"{count:,} {status}" for status, count in others.items())
-            logger.warning("Some meters have no model of their own (%s). See the forecast's `source`.", counts)
+            logger.warning("Some meters have no model of their own (%s). See the forecast's `source`.", counts(others))
         return self
 
     def predict(

@@ -21,7 +21,8 @@ def plot_forecast(table: pd.DataFrame, store: Store, name: str, days: float) -> 
     if name in store.rows:
         origin, last = (grid.tick(time.isoformat(), "time") for time in (table["time"].min(), table["time"].max()))
         first = origin - round(days * grid.slots)
-        values = store.slices(1)[store.rows[name]].read(first, last + 1)[0]
+        row = store.rows[name]
+        values = store.meter_slices([row])[row].read(first, last + 1)[0]
         readings = pd.Series(values, grid.times(np.arange(first, last + 1)))
     figure = fan(table, name, readings=readings, timezone=grid.timezone, unit=store.manifest.unit)
     # A notebook that has not used pyplot would show only the figure's name.

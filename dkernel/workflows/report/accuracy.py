@@ -12,6 +12,7 @@ from dkernel.engine.tables import pieces
 from dkernel.plots import forecasts as plots
 from dkernel.plots.errors import ErrorSums
 from dkernel.plots.page import Page
+from dkernel.wording import BASELINE_NAMES
 from dkernel.workflows.backtest.replay import describe_weather
 from dkernel.workflows.report.sources import Sources
 
@@ -137,6 +138,6 @@ def _scan(path: Path, errors: ErrorSums, groups: list[str], shown: list[str]) ->
 def _scores(scores: pd.DataFrame, unit: str | None) -> pd.DataFrame:
     unit = f" ({unit})" if unit else ""
     names = {"mae": f"MAE{unit}", "rmse": f"RMSE{unit}", "mase": "MASE", "mape": "MAPE (%)"}
-    skills = {f"vs {name} (%)": (100 * scores[column]).round(1) for column, name in plots.BASELINE_NAMES.items()}
+    skills = {f"vs {name} (%)": (100 * scores[column]).round(1) for column, name in BASELINE_NAMES.items()}
     fallbacks = {"fallbacks (%)": (100 * scores["fallback_share"]).round(1)} if "fallback_share" in scores else {}
     return scores[list(names)].rename(columns=names).assign(**skills, **fallbacks).reset_index(names="series")

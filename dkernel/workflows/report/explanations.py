@@ -7,7 +7,7 @@ import pandas as pd
 from dkernel.engine.tables import pieces
 from dkernel.plots import explanations as plots
 from dkernel.plots.page import Page
-from dkernel.wording import counted, number
+from dkernel.wording import counted, counts, number
 from dkernel.workflows.report.sources import Sources, rows_for
 
 _MOST_SERIES = 2
@@ -77,7 +77,7 @@ def profiles(page: Page, sources: Sources) -> None:
     page.section("Profiles")
     page.say(
         f"The typical days of {counted(len(shapes), 'meter')} form {counted(clusters.nunique(), 'cluster')}. "
-        f"Meters: {', '.join(f'{count:,} {status}' for status, count in statuses.items())}."
+        f"Meters: {counts(statuses)}."
     )
     caption = "Each cluster's median shape, and the band that holds 80% of its meters."
     page.figures([(plots.cluster_profiles(shapes.set_index("meter"), clusters), caption)])

@@ -10,7 +10,7 @@ from dkernel.forecasting.forecast_series import SOURCES
 from dkernel.plots.forecasts import fan
 from dkernel.plots.page import Page
 from dkernel.timegrid import Span
-from dkernel.wording import counted
+from dkernel.wording import counted, counts
 from dkernel.workflows.report.sources import Sources, rows_for
 
 _DAYS_BEFORE_ORIGIN = 3
@@ -80,14 +80,14 @@ def fallbacks(page: Page, sources: Sources) -> None:
         return
     record = sources.version.record
     page.section("Fallbacks")
-    statuses = ", ".join(f"{count:,} {status}" for status, count in record.statuses.items())
+    statuses = counts(record.statuses)
     page.say(f"Meters in training: {statuses}. A meter without a model is forecast from a simple profile.")
     page.table("Fits that failed", pd.DataFrame(record.all_failures.items(), columns=["series", "reason"]))
     if sources.forecast is not None:
         rows = sources.forecast_sources
-        counts = rows["source"].value_counts().rename("series").reset_index()
+        tally = rows["source"].value_counts().rename("series").reset_index()
         page.table(
-            "The sources of the latest forecast", counts.assign(meaning=counts["source"].map(_meaning)), len(counts)
+            "The sources of the latest forecast", tally.assign(meaning=tally["source"].map(_meaning)), len(tally)
         )
         fallen = rows[rows["source"].isin([source for source in SOURCES if ":" in source])]
         page.table("Fallbacks in the latest forecast", fallen.sort_values("source", kind="stable"))

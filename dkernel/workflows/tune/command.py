@@ -22,8 +22,8 @@ from dkernel.engine.tables import read_table, table_path, write_tables
 from dkernel.engine.window import Window, training_window
 from dkernel.errors import InputError, RunError, suggest
 from dkernel.forecasting.fit_series import meter_hash
+from dkernel.job.limits import MOST_POINTS
 from dkernel.job.schema import Job, JobLike, load_job
-from dkernel.store.manifest import TILE_METERS
 from dkernel.tuning.searches import random_points, successive_halving, swarm_search
 from dkernel.tuning.spaces import Point, Range, Space, dimension, grid_points, is_number
 from dkernel.tuning.swarm import SEARCHES
@@ -31,7 +31,7 @@ from dkernel.workflows.tune.trials import Meter, Scoring, Trials, kind_at, own_s
 
 logger = logging.getLogger(__name__)
 
-_DEFAULT_SAMPLES, _MOST_POINTS = 40, 100_000
+_DEFAULT_SAMPLES = 40
 _BLOCK_FOLDS, _ROLLING_FOLDS = 10, 3
 _POINTS_OF_A_KINDS_RANGE = 3
 
@@ -188,8 +188,8 @@ def _space(job: Job) -> Space:
             kind_at(job, {name: value})
             if name in ("C", *kind.searched) and isinstance(value, list) and len(value) > 1:
                 raise InputError(f"tune.space: {name} takes one value for each point, got {value!r}.")
-    if _is_grid(job) and (size := math.prod(len(axis.grid()) for axis in space.values())) > _MOST_POINTS:
-        raise InputError(f'The grid has {size:,} points. Use fewer than {_MOST_POINTS:,}, or method = "random".')
+    if _is_grid(job) and (size := math.prod(len(axis.grid()) for axis in space.values())) > MOST_POINTS:
+        raise InputError(f'The grid has {size:,} points. Use fewer than {MOST_POINTS:,}, or method = "random".')
     return space
 
 
@@ -218,8 +218,8 @@ def _meters(fleet: Fleet) -> list[Meter]:
     chosen = set(sorted(store.meters, key=meter_hash)[:wanted] if isinstance(wanted, int) else wanted)
     for meter in sorted(chosen.difference(store.meters)):
         raise InputError(f"tune.meters: the store has no meter {meter!r}. {suggest(meter, store.meters)}")
-    blocks, rows = store.slices(TILE_METERS), sorted(store.rows[meter] for meter in chosen)
-    return [Meter(store.meters[row], blocks[row // TILE_METERS].only(range(row, row + 1))) for row in rows]
+    loads = store.meter_slices(sorted(store.rows[meter] for meter in chosen))
+    return [Meter(store.meters[row], own) for row, own in loads.items()]
 
 
 def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
