@@ -18,9 +18,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dkernel.solvers.online_svr.tableau import (
+    NONE,
     Tableau,
     column,
     compiled,
+    inlined,
     product,
     restart,
     set_column,
@@ -54,10 +56,11 @@ class System(NamedTuple):
 
 
 MARGIN, MIGRATIONS, REFACTORISATIONS = range(3)
+UNFACTORISED = -1  # The count of refactorisations of a system whose tableau is still to be built.
 TOLERANCE, KERNEL_SIZE, SUM_WEIGHT = range(3)
 
 
-@compiled
+@inlined
 def insert(s: System, k: int, kernel_row: np.ndarray, y: float) -> None:
     """Put a vector into the free place `k` with θ = 0. `kernel_row` ends with the border's 1."""
     size = len(s.y)
@@ -89,7 +92,7 @@ def insert(s: System, k: int, kernel_row: np.ndarray, y: float) -> None:
         refactorise(s)
 
 
-@compiled
+@inlined
 def vacate(s: System, k: int) -> None:
     """Drive the coefficient at `k` to zero, and free its place."""
     s.bound[k] = 0.0
@@ -100,10 +103,15 @@ def vacate(s: System, k: int) -> None:
     s.theta[k] = 0.0
 
 
-@compiled
+@inlined
 def settle(s: System) -> bool:
     """Restore the KKT conditions, and check them against the kernel matrix itself. False if that fails."""
+    is_new = s.counts[REFACTORISATIONS] == UNFACTORISED
     for attempt in range(_ATTEMPTS):
+        if (is_new and not attempt) or attempt > 1:
+            refactorise(s)
+        if is_new or attempt:
+            correct(s)
         # Where the matrix is too ill-conditioned for the tolerance, each further attempt asks for less.
         _measure(s, 3.0 ** max(attempt - _STRICT_ATTEMPTS, 0))
         for _ in range(100 + 20 * len(s.y)):
@@ -119,13 +127,10 @@ def settle(s: System) -> bool:
             worst = max(worst, _gain(h, theta, bound, s.epsilon, 1.0), _gain(h, theta, bound, s.epsilon, -1.0))
         if worst <= 2 * s.scales[TOLERANCE] and np.isfinite(s.h[-1] + s.theta[-1]):
             return True
-        if attempt:
-            refactorise(s)
-        correct(s)
     return False
 
 
-@compiled
+@inlined
 def intercept(s: System) -> float:
     """b. With no coefficient strictly between its bounds, the middle of the range that is optimal."""
     up, down, slack = -np.inf, -np.inf, 4 * s.scales[TOLERANCE] / s.scales[SUM_WEIGHT]
@@ -146,7 +151,7 @@ def refactorise(s: System) -> None:
     for j in range(len(s.bound)):
         s.side[j] = 0.0
     while True:
-        k, pivot = -1, _SMALLEST_PIVOT * s.scales[KERNEL_SIZE]
+        k, pivot = NONE, _SMALLEST_PIVOT * s.scales[KERNEL_SIZE]
         for j in range(len(s.bound)):
             if not s.side[j] and 0 < abs(s.theta[j]) < s.bound[j] and (diagonal[j] > pivot or not s.counts[MARGIN]):
                 k, pivot = j, diagonal[j]
@@ -161,7 +166,7 @@ def refactorise(s: System) -> None:
         s.counts[MARGIN] += 1
 
 
-@compiled
+@inlined
 def correct(s: System) -> None:
     """Newton steps that put the margin vectors back on the edge of the tube, and Σθ back to zero."""
     size = len(s.y)
@@ -264,7 +269,7 @@ def _leave(s: System, k: int) -> None:
 @compiled
 def _start_margin(s: System, direction: float) -> bool:
     """With an empty margin set only b can move: shift it until a vector that can go in `direction` is on the edge."""
-    k, best = -1, -np.inf
+    k, best = NONE, -np.inf
     for j in range(len(s.bound)):
         gain = _gain(s.h[j], s.theta[j], s.bound[j], s.epsilon, direction)
         if s.bound[j] and gain > best:

@@ -16,7 +16,20 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+# Nothing here allocates, so there is no need for numba's counts of references, which are most of what it would compile.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "no_cfunc_wrapper": True, "_nrt": False}
+
+compiled = njit(no_cpython_wrapper=True, **_OPTIONS)
+"""For a function that only compiled ones call."""
+
+inlined = njit(inline="always", **_OPTIONS)
+"""For one that is called from one place. A compiled function is optimised again within each of its callers."""
+
+entry_point = njit(cache=True, nogil=True, **_OPTIONS)
+"""For the one that Python calls."""
+
+NONE = np.intp(-1)
+"""No index. For a plain -1, numba would compile a second copy of every function that it could reach."""
 
 _MOST_PENDING = 16  # a multiple of 4
 

@@ -6,10 +6,11 @@ from dkernel.kernels import Kernel
 from dkernel.solvers.memory import check_fits
 from dkernel.solvers.online_svr import incremental
 from dkernel.solvers.online_svr.incremental import System, insert, intercept, settle, vacate
-from dkernel.solvers.online_svr.tableau import Tableau, compiled
+from dkernel.solvers.online_svr.tableau import Tableau, entry_point
 
 _CHUNK = 128  # rows of a stream whose kernel values are worked out together
 _GROWTH = 1.25
+_OLDEST, _NO_PLACE = -1, -2
 
 
 class SVRWindow:
@@ -75,29 +76,33 @@ class SVRWindow:
         predictions = np.empty(len(y))
         for start in range(0, len(y), _CHUNK):
             rows = slice(start, start + _CHUNK)
-            known, source = np.concatenate([self._X, X[rows]]), np.arange(len(self._X))
-            block = self._kernel_values(X[rows], known)
-            settled = _stream(self._system, self._arrival, source, block, y[rows], predictions[rows])
-            self._X = known[source]
-            self._finish(settled)
+            places = np.where(np.isnan(y[rows]), _NO_PLACE, _OLDEST)
+            predictions[rows] = self._replace(places, X[rows], y[rows])
         return predictions
 
     def forget(self, positions: np.ndarray) -> None:
         """Remove the vectors at these positions, counted from the oldest."""
-        for place in self._places()[positions]:
-            vacate(self._system, place)
-            self._arrival[place] = -1
-        self._finish(settle(self._system))
+        places = self._places()[positions]
+        self._replace(places, self._X[places], np.full(len(places), np.nan))
+        self._arrival[places] = -1
 
     def update(self, position: int, x: np.ndarray, y: float) -> None:
         """Replace one vector. It keeps its age."""
-        place, X = self._places()[position], self._X.copy()
-        X[place] = x
-        row = np.append(self._kernel_values(X[place, None], X), 1.0)
-        self._X = X
-        vacate(self._system, place)
-        insert(self._system, place, row, float(y))
-        self._finish(settle(self._system))
+        X = np.array(x, np.float64).reshape(1, -1)
+        self._replace(self._places()[[position]], X, np.array([y], np.float64))
+
+    def _replace(self, places: np.ndarray, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """See `_advance`. Returns the predictions."""
+        known, source, predictions = np.concatenate([self._X, X]), np.arange(len(self._X)), np.empty(len(y))
+        block = np.ascontiguousarray(self._kernel_values(X, known)) if len(y) else np.empty((0, 0))
+        settled, self.intercept = _advance(self._system, places, self._arrival, source, block, y, predictions)
+        self._X = known[source]
+        if not settled:
+            raise np.linalg.LinAlgError(
+                "The kernel matrix is too ill-conditioned for the KKT conditions to be met. "
+                "Scale the inputs, or lower C."
+            )
+        return predictions
 
     def _places(self) -> np.ndarray:
         return np.argsort(self._arrival)[len(self._arrival) - len(self) :]
@@ -124,10 +129,8 @@ class SVRWindow:
         # Free places repeat a vector, because the kernel is evaluated on them too.
         self._X = np.resize(X.astype(np.float64), (places, X.shape[1]))
         self._arrival = np.where(np.arange(places) < count, np.arange(places), -1)
-        incremental.refactorise(self._system)
-        incremental.correct(self._system)
-        self._system.counts[incremental.REFACTORISATIONS] = 0
-        self._finish(settle(self._system))
+        self._system.counts[incremental.REFACTORISATIONS] = incremental.UNFACTORISED
+        self._replace(np.empty(0, np.intp), self._X[:0], np.empty(0))
 
     def _kernel_values(self, X: np.ndarray, Z: np.ndarray) -> np.ndarray:
         # A kernel prepares its second argument, so that should be the smaller one.
@@ -136,32 +139,41 @@ class SVRWindow:
             raise ValueError(f"{self.kernel!r} overflows on these inputs. Scale them, or raise the lengthscale.")
         return values
 
-    def _finish(self, settled: bool) -> None:
-        self.intercept = intercept(self._system)
-        if not settled:
-            raise np.linalg.LinAlgError(
-                "The kernel matrix is too ill-conditioned for the KKT conditions to be met. "
-                "Scale the inputs, or lower C."
-            )
 
+@entry_point
+def _advance(
+    s: System,
+    places: np.ndarray,
+    arrival: np.ndarray,
+    source: np.ndarray,
+    block: np.ndarray,
+    y: np.ndarray,
+    predictions: np.ndarray,
+) -> tuple[bool, float]:
+    """Predict each row, vacate its place if it has one, and learn it there unless its `y` is NaN.
 
-@compiled
-def _stream(
-    s: System, arrival: np.ndarray, source: np.ndarray, block: np.ndarray, y: np.ndarray, predictions: np.ndarray
-) -> bool:
-    """`block` holds each row's kernel values with the window, then with the rows. `source` is each place's column."""
-    places, row = len(arrival), s.scratch[-1]
+    `block` holds each row's kernel values with the window, then with the rows. `source` is each place's column.
+    Returns whether the system settled each time, and b. With no rows, it only settles.
+    """
+    count, row, is_settled, i = len(arrival), s.scratch[-1], len(y) > 0, 0
     row[-1] = 1.0
-    for i in range(len(y)):
-        oldest, newest, predictions[i] = 0, -1, intercept(s)
-        for j in range(places):
+    while True:
+        if not (is_settled or settle(s)):
+            return False, np.nan
+        b = intercept(s)
+        if i == len(y):
+            return True, b
+        place, oldest, newest, predictions[i] = places[i], np.intp(0), -1, b
+        for j in range(count):
             row[j] = block[i, source[j]]
             predictions[i] += s.theta[j] * row[j]
             oldest, newest = j if arrival[j] < arrival[oldest] else oldest, max(newest, arrival[j])
+        if place == _OLDEST:  # A free place counts as the oldest.
+            place, arrival[oldest] = oldest, newest + 1
+        is_settled = place == _NO_PLACE
+        if not is_settled:
+            vacate(s, place)
         if not np.isnan(y[i]):
-            vacate(s, oldest)  # A free place counts as the oldest.
-            arrival[oldest], source[oldest], row[oldest] = newest + 1, places + i, block[i, places + i]
-            insert(s, oldest, row, y[i])
-            if not settle(s):
-                return False
-    return True
+            source[place], row[place] = count + i, block[i, count + i]
+            insert(s, place, row, y[i])
+        i += 1
