@@ -119,7 +119,11 @@ def test_the_commands_have_the_documented_flags():
 
 def test_each_flag_of_ingest_is_explained():
     table = next(table for table in tables(ROOT / "docs" / "data.md") if table.header[0] == "Flag")
-    assert {flag for row in table.rows for flag in code(row[0])} == flags(COMMANDS["ingest"]) - {"--store", "--cluster", "--workers"}
+    assert {flag for row in table.rows for flag in code(row[0])} == flags(COMMANDS["ingest"]) - {
+        "--store",
+        "--cluster",
+        "--workers",
+    }
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_name)

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -16,12 +16,14 @@ from dkernel.forecasting.fit_series import FEWEST_DAYS
 from dkernel.forecasting.screening.findings import Finding, Rules, Screening, blanked
 from dkernel.forecasting.screening.fleet import FeedFaults
 from dkernel.forecasting.screening.levels import FAMILIAR_DAYS
-from dkernel.forecasting.screening.loads import WARM_UP_DAYS, earlier_views, screen_load
+from dkernel.forecasting.screening.loads import WARM_UP_DAYS, earlier_views, screen_loads
 from dkernel.store.reader import Store
 from dkernel.store.tiles import LoadSlice
 from dkernel.timegrid import Grid
 
 logger = logging.getLogger(__name__)
+
+_CELLS_AT_ONCE = 2**16  # readings, which with what is derived from them stay in the cache
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,8 @@ class Screen:
         """The readings to learn from at ticks ``first:stop``. `tally` gains the meters that have each kind of fault."""
         start = self._start(first, stop)
         values = self.lives.read(loads, start, stop)
-        for row, load in zip(loads.rows, values, strict=True):
-            series = self._screen(row, load, start, self.rules)
+        screened = self._screen(loads.rows, values, start, [self.rules or Rules()] * len(values))
+        for load, series in zip(values, screened, strict=True):
             # A meter that is believed to be off is forecast so, but that teaches nothing about its load.
             flat = [(f.start, f.stop) for f in series.findings if f.kind == "flat line" and not f.is_gap]
             lively = blanked(series.screened, start, flat) if flat else series.screened
@@ -86,17 +88,22 @@ class Screen:
         `levels` has each meter's `Rules.trained_level`. Its arrivals go back `reach` steps before the cutoffs.
         """
         start = self._start(min(first, cutoffs[0] - reach), cutoffs[0])
-        for row, load, level in zip(loads.rows, self.lives.read(loads, start, stop), levels, strict=False):
-            is_curated = spans_for(self.lives.excluded, row)  # The model may have been fitted on what is now excluded.
-            rules = self.rules and replace(self.rules, trained_level=np.nan if is_curated else level)
-            final = self._screen(row, load, start, rules)
-            screen_until = partial(self._screen, row, load, start, rules)
+        values = self.lives.read(loads, start, stop)
+        curated = [spans_for(self.lives.excluded, row) for row in loads.rows]
+        # The model may have been fitted on what is now excluded.
+        rules = [
+            replace(self.rules or Rules(), trained_level=np.nan if spans else level)
+            for spans, level in zip(curated, levels, strict=False)
+        ]
+        finals = self._screen(loads.rows, values, start, rules)
+        for row, load, spans, own, final in zip(loads.rows, values, curated, rules, finals, strict=True):
+            screen_until = partial(self._screen_until, row, load, start, own)
             earlier = earlier_views(final, screen_until, cutoffs, max(first, start), self.feed.unsettled)
             yield ScreenedLoad(
                 _from(final.screened, start, first),
-                _from(blanked(load, start, is_curated) if is_curated else load, start, first),
+                _from(blanked(load, start, spans) if spans else load, start, first),
                 final.findings,
-                [(at, _from(values, max(first, start), first, stop)) for at, values in earlier],
+                [(at, _from(then, max(first, start), first, stop)) for at, then in earlier],
                 start + np.flatnonzero(~np.isnan(load)),
             )
 
@@ -118,18 +125,27 @@ class Screen:
         return min(max(start, self.first - 2 * slots), cutoff - slots)
 
     def _screen(
-        self, row: int, load: np.ndarray, first: int, rules: Rules | None, cutoff: int | None = None
-    ) -> Screening:
-        load = load if cutoff is None else load[: max(cutoff - first, 0)]
-        load = blanked(load, first, excluded) if (excluded := spans_for(self.lives.excluded, row)) else load
-        if rules is None:
-            return Screening(load, first, self.grid)
-        series = screen_load(load, first, self.grid, rules, self.feed.at(cutoff))
-        for start, stop in spans_for(self.lives.accepted, row):
-            kept = slice(max(start - first, 0), max(stop - first, 0))
-            series.screened[kept] = load[kept]
-            series.findings = [part for found in series.findings for part in found.outside(start, stop)]
-        return series
+        self, rows: Sequence[int], values: np.ndarray, first: int, rules: list[Rules], cutoff: int | None = None
+    ) -> Iterator[Screening]:
+        size = max(_CELLS_AT_ONCE // max(values.shape[1], 1), 1)
+        for part in (slice(start, start + size) for start in range(0, len(rows), size)):
+            loads = [
+                blanked(load, first, spans) if (spans := spans_for(self.lives.excluded, row)) else load
+                for row, load in zip(rows[part], values[part], strict=True)
+            ]
+            if self.rules is None:
+                yield from (Screening(load, first, self.grid) for load in loads)
+                continue
+            batch = screen_loads(loads, first, self.grid, rules[part], self.feed.at(cutoff))
+            for row, load, series in zip(rows[part], loads, batch, strict=True):
+                for start, stop in spans_for(self.lives.accepted, row):
+                    kept = slice(max(start - first, 0), max(stop - first, 0))
+                    series.screened[kept] = load[kept]
+                    series.findings = [rest for found in series.findings for rest in found.outside(start, stop)]
+                yield series
+
+    def _screen_until(self, row: int, load: np.ndarray, first: int, rules: Rules, cutoff: int) -> Screening:
+        return next(self._screen([row], load[None, : max(cutoff - first, 0)], first, [rules], cutoff))
 
 
 def log_screened(tally: Mapping[str, int]) -> None:

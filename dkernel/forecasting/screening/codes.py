@@ -16,8 +16,8 @@ def is_code(values: np.ndarray) -> np.ndarray:
 
 def find_codes(series: Screening) -> None:
     """Reject codes that lie far from the other readings, however often they come and however short the history."""
-    low, high = series.extremes
-    if not ((low <= _CODES[0]) | (high >= _EITHER_SIGN[0])).any() or not (found := is_code(series.values)).any():
+    may_have = series.lowest <= _CODES[0] or series.highest >= _EITHER_SIGN[0]
+    if not may_have or not (found := is_code(series.values)).any():
         return
     others = series.values[~found & (series.sizes > 0)]
     if len(others) >= _FEWEST_OTHERS:

@@ -86,8 +86,9 @@ class Screening:
     def __init__(self, series: np.ndarray, first: int, grid: Grid) -> None:
         self.grid, self.slots, self._lead = grid, grid.slots, first % grid.slots
         self.first, self.end = first - self._lead, self._lead + len(series)
-        self.values = np.full(-(-self.end // self.slots) * self.slots, np.nan)
-        np.clip(series, -_LARGEST, _LARGEST, out=self.values[self._lead : self.end])
+        self.values = np.empty(-(-self.end // self.slots) * self.slots)
+        self.values[: self._lead] = self.values[self.end :] = np.nan
+        series.clip(-_LARGEST, _LARGEST, out=self.values[self._lead : self.end])
         self.findings: list[Finding] = []
         self.unsettled: list[tuple[int, int]] = []
 
@@ -116,19 +117,34 @@ class Screening:
         return changes
 
     @cached_property
+    def leaps(self) -> np.ndarray:
+        """The absolute `changes`."""
+        return np.abs(self.changes)
+
+    @cached_property
+    def lowest(self) -> float:
+        """The lowest value, or infinity."""
+        return np.fmin.reduce(self.extremes[0], initial=np.inf)
+
+    @cached_property
+    def highest(self) -> float:
+        """The highest value, or minus infinity."""
+        return np.fmax.reduce(self.extremes[1], initial=-np.inf)
+
+    @cached_property
     def sizes(self) -> np.ndarray:
         """The absolute values."""
-        return np.abs(self.values) if (self.extremes[0] < 0).any() else self.values
+        return np.abs(self.values) if self.lowest < 0 else self.values
 
     @cached_property
     def live_days(self) -> np.ndarray:
         """The days on which the series varies."""
-        return np.flatnonzero(self.extremes[0] < self.extremes[1])
+        return (self.extremes[0] < self.extremes[1]).nonzero()[0]
 
     def put(self, start: int, stop: int, values: np.ndarray | float) -> None:
         """Change some values, and forget what was derived from them."""
         self.values[start:stop] = values
-        for name in ("extremes", "changes", "sizes", "live_days"):
+        for name in ("extremes", "changes", "leaps", "lowest", "highest", "sizes", "live_days"):
             vars(self).pop(name, None)
 
     def steps(self, hours: float) -> int:
@@ -162,13 +178,17 @@ def runs(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each stretch of True starts, and where it stops."""
     padded = np.zeros(len(flags) + 2, bool)
     padded[1:-1] = flags
-    edges = np.flatnonzero(padded[1:] != padded[:-1])
+    edges = (padded[1:] != padded[:-1]).nonzero()[0]
     return edges[::2], edges[1::2]
 
 
 def may_have_run(flags: np.ndarray, length: int) -> bool:
     """False if no stretch of True is this long. It is many times as fast as `runs`."""
+    if length < 7:
+        return True
     words = flags[: len(flags) // 4 * 4].view(np.uint32) == 0x01010101  # Four flags at a time
-    for _ in range((length - 3) // 4 - 1):
-        words = words[1:] & words[:-1]
-    return length < 7 or bool(words.any())
+    width, needed = 1, (length - 3) // 4
+    while width < needed:
+        shift = min(width, needed - width)
+        words, width = words[shift:] & words[:-shift], width + shift
+    return bool(np.count_nonzero(words))

@@ -25,23 +25,36 @@ def find_flat_lines(series: Screening, *, is_fleet: bool = False) -> None:
     """Reject each flat line, unless it still goes on after `RECENT_DAYS` days. A whole fleet's is never believed."""
     sizes = series.sizes
     levels = row_means(sizes.reshape(-1, series.slots))
-    live = np.flatnonzero(levels > 0)
+    live = (levels > 0).nonzero()[0]
     if not len(live):
         if np.count_nonzero(sizes == 0) >= _STANDBY_DAYS * series.slots:
             series.report("flat line", 0, series.end, is_gap=False)
+        return
+    if _always_moves(series, levels[live].max()):
         return
     logs = np.log(levels[live])
     level = np.exp(trailing_mean(logs, _REFERENCE_DAYS, float(median(logs[:OPENING_DAYS]))))
     level = level[np.minimum(np.searchsorted(live, np.arange(len(levels))), len(live) - 1)]
     is_flat = sizes.reshape(-1, series.slots) <= _near_zero(series, level)
-    repeats = np.abs(series.changes).reshape(-1, series.slots) <= _FLICKER * level[:, None]
+    repeats = series.leaps.reshape(-1, series.slots) <= _FLICKER * level[:, None]
     _FlatLines(series, level, live, is_fleet).judge_all(is_flat.ravel(), repeats.ravel())
+
+
+def _always_moves(series: Screening, level: float) -> bool:
+    """Whether no reading is zero and none is near zero or stuck for long, even by the series' highest daily `level`."""
+    if series.lowest <= 0:
+        return False
+    level, shortest = 1.001 * level, series.steps(_SHORTEST_HOURS)
+    may_be_flat = ~(series.leaps > _FLICKER * level)
+    if series.lowest <= _NEAR_ZERO * level:
+        may_be_flat |= series.values <= _NEAR_ZERO * level
+    return not may_have_run(may_be_flat[series.values > 0], shortest - 1)
 
 
 def _near_zero(series: Screening, level: np.ndarray) -> np.ndarray:
     """The size up to which each reading is no load. Small negative ones nearby show a dead sensor's noise."""
     limit = _NEAR_ZERO * level[:, None]
-    if not (series.extremes[0] < 0).any():
+    if series.lowest >= 0:
         return limit
     small = np.where(series.days > -_NOISE * level[:, None], -series.days, 0).ravel()
     width = series.steps(_SHORTEST_HOURS / 2)
@@ -99,8 +112,8 @@ class _FlatLines:
         if len(accepted) >= 2 and (length <= _LONGER_THAN_HABIT * accepted[-2] or accepted[-2] >= slots * is_zero > 0):
             return True
         is_like = others & (lengths * _LONGER_THAN_HABIT >= length)
-        ages = np.rint((self.positions[starts[run]] - self.positions[starts[is_like]]) / slots)
-        if is_routine := len(np.unique(ages[ages <= 14])) >= 5 or {7, 14, 21} <= set(ages.tolist()):
+        ages = set(np.rint((self.positions[starts[run]] - self.positions[starts[is_like]]) / slots).tolist())
+        if is_routine := sum(age <= 14 for age in ages) >= 5 or {7, 14, 21} <= ages:
             self.series.doubt(self.positions[starts[run]], self.positions[starts[run] + length - 1] + 2)
         return is_routine
 
@@ -109,8 +122,6 @@ class _FlatLines:
         series, positions, slots = self.series, self.positions, self.series.slots
         first, level = positions[start], self.level[positions[start] // slots]
         usual = series.days[reference].ravel()
-        ranked = np.sort(np.abs(usual[~np.isnan(usual)]))
-        base = ranked[len(ranked) // 10] if len(ranked) else 0.0
         usual = usual[np.abs(usual) > _NEAR_ZERO * level]
         if is_zero:
             stop = self._dead_until(start, stop, level)
@@ -118,7 +129,7 @@ class _FlatLines:
         series.doubt(first, last + series.steps(_BLIP_HOURS) + 1)
         if len(usual) < FEWEST_DAYS * slots / 2 or np.ptp(usual) == 0:
             is_believed = True  # There is no other state to compare it with.
-        elif is_zero and self._is_low_load(self.values[start:stop], usual.min() / level, base, is_long):
+        elif is_zero and self._is_low_load(self.values[start:stop], usual.min() / level, reference, is_long):
             return stop
         elif self._is_standby(self.values[start:stop], usual, level, is_zero):
             is_believed = last - first > PROBATION_DAYS * slots  # An empty home may draw a steady trickle.
@@ -138,12 +149,16 @@ class _FlatLines:
             return bool(is_drawn and not self.is_fleet)
         return bool(0 < values[0] <= _STANDBY * level and usual.min() < _STANDBY * level < usual.max() / 4)
 
-    def _is_low_load(self, values: np.ndarray, lowest: float, base: float, is_long: bool) -> bool:
+    def _is_low_load(self, values: np.ndarray, lowest: float, reference: np.ndarray, is_long: bool) -> bool:
         """Whether readings near zero are ordinary for a series whose least over its level is `lowest`."""
         if not is_long:
             return lowest < _NOISE
         is_balanced = lowest < -_NOISE and len(values) < self.series.steps(22)  # Its panels may match its use.
-        return bool(values.any() and (is_balanced or values.mean() > base / 2 > 0))
+        if is_balanced or not values.any():
+            return bool(values.any())
+        sizes = np.sort(np.abs(self.series.days[reference]), axis=None)
+        base = sizes[sizes.searchsorted(np.nan) // 10]
+        return bool(values.mean() > base / 2 > 0)
 
     def _dead_until(self, start: int, stop: int, level: float) -> int:
         """The end of a dead spell by the level at its start. One of a day or more outlives brief blips."""

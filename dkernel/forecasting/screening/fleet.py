@@ -76,7 +76,7 @@ def _judge(
     sizes: np.ndarray, index: np.ndarray, first: int, grid: Grid, excused: frozenset[int]
 ) -> tuple[tuple[Finding, ...], list[tuple[int, int]]]:
     series = Screening(index, first, grid)
-    find_level_shifts(series, Rules(excused, is_fleet=True))
+    find_level_shifts([series], [Rules(excused, is_fleet=True)])
     find_flat_lines(series, is_fleet=True)
     series.doubt(0, opening_end(series))
     agreed = (found for found in series.findings if found.is_gap and _is_unanimous(sizes, index, found, first, grid))

@@ -1,5 +1,9 @@
 """Jumps in a series' level: a wrong unit, which is never believed, and other shifts, which are after three days."""
 
+import math
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
 from dkernel.forecasting.screening.findings import Rules, Screening, runs
@@ -8,9 +12,9 @@ from dkernel.forecasting.screening.reference import (
     OPENING_DAYS,
     median,
     reference_days,
+    reference_max,
     robust_max,
     row_means,
-    trailing_max,
 )
 
 PROBATION_DAYS = 3
@@ -33,20 +37,24 @@ _RETURN_HOURS = 9
 _FEWEST_VALUES = 6
 
 
-def find_level_shifts(series: Screening, rules: Rules) -> None:
-    """Judge each stretch in which the load, in blocks of about three hours, lies outside its recent range all day."""
-    count = max(count for count in range(1, _MOST_BLOCKS + 1) if series.slots % count == 0)
-    width = series.slots // count
-    blocks = row_means(series.sizes.reshape(-1, width))
-    blocks[blocks == 0] = blocks[series.end // width :] = np.nan
-    blocks, position = blocks.reshape(-1, count), 0
-    levels = np.append(row_means(blocks), rules.trained_level)
-    if np.fmax.reduce(levels) >= _UNIT_FACTOR * np.fmin.reduce(levels):
-        _reject_foreign_opening(series, blocks, rules.trained_level)
-        _reject_early_unit_jump(series, blocks)
-    while suspect := _next_suspect(blocks, position // width, rules.is_fleet):
-        first, reference = suspect
-        position = _judge(series, blocks, first, reference, rules)
+def find_level_shifts(batch: Sequence[Screening], rules: Sequence[Rules]) -> None:
+    """Judge each stretch in which a load, in blocks of about three hours, lies outside its recent range all day.
+
+    The series of `batch` cover the same ticks, and each has its `rules`.
+    """
+    if not len(batch[0].values):
+        return
+    tables, is_fleet = list(map(_blocks, batch, rules)), rules[0].is_fleet
+    days = _FLEET_REFERENCE_DAYS if is_fleet else _REFERENCE_DAYS
+    first_sides = _sides(np.stack(tables, axis=1), days, is_fleet)
+    for index in _is_lopsided(first_sides, tables[0].shape[1]).any(axis=1).nonzero()[0]:
+        series, blocks, sides, position = batch[index], tables[index], first_sides[index], 0
+        count = blocks.shape[1]
+        while len(suspect := _next_suspect(sides, position // (series.slots // count), count)):
+            reference = reference_days((blocks > 0).any(axis=1).nonzero()[0], suspect[0] // count, days)
+            position, has_blanked = _judge(series, blocks, suspect, reference, rules[index])
+            if has_blanked:
+                sides = _sides(blocks[:, None], days, is_fleet)[0]
 
 
 def comes_to_life(series: Screening, start: int, stop: int) -> bool:
@@ -54,6 +62,20 @@ def comes_to_life(series: Screening, start: int, stop: int) -> bool:
     before = series.values[max(start - _REFERENCE_DAYS * series.slots, 0) : start]
     count = len(np.unique(before[~np.isnan(before)]))
     return 0 < count < _FEWEST_VALUES and len(np.unique(series.values[start:stop])) > _FEWEST_VALUES * count
+
+
+def _blocks(series: Screening, rules: Rules) -> np.ndarray:
+    """The mean size by day and block, with NaN for zero, once any first days in another unit have been rejected."""
+    count = max(count for count in range(1, _MOST_BLOCKS + 1) if series.slots % count == 0)
+    width = series.slots // count
+    blocks = row_means(series.sizes.reshape(-1, width))
+    blocks[blocks == 0] = blocks[series.end // width :] = np.nan
+    blocks = blocks.reshape(-1, count)
+    levels = np.append(row_means(blocks), rules.trained_level)
+    if np.fmax.reduce(levels) >= _UNIT_FACTOR * np.fmin.reduce(levels):
+        _reject_foreign_opening(series, blocks, rules.trained_level)
+        _reject_early_unit_jump(series, blocks)
+    return blocks
 
 
 def _reject_foreign_opening(series: Screening, blocks: np.ndarray, trained_level: float) -> None:
@@ -98,31 +120,41 @@ def _reject_early_unit_jump(series: Screening, blocks: np.ndarray) -> None:
             blocks[first:last] = np.nan
 
 
-def _next_suspect(blocks: np.ndarray, start: int, is_fleet: bool) -> tuple[np.ndarray, np.ndarray] | None:
-    """The first day's worth of blocks from `start` on that are mostly above, or below, their reference days."""
-    count, live = blocks.shape[1], np.flatnonzero((blocks > 0).any(axis=1))
-    if len(live) < FEWEST_DAYS:
-        return None
-    days, margin = (_FLEET_REFERENCE_DAYS, _FLEET_MARGIN) if is_fleet else (_REFERENCE_DAYS, _MARGIN)
-    both = np.concatenate([own := blocks[live], 1 / own], axis=1)
-    excess = both / trailing_max(both, days, robust_max(both[:OPENING_DAYS], _MARGIN))
-    outside = excess > margin
-    sides = np.zeros(blocks.shape, np.int8)
-    sides[live] = outside[:, :count].view(np.int8) - outside[:, count:]
+def _sides(blocks: np.ndarray, days: int, is_fleet: bool) -> np.ndarray:
+    """A row for each series: 1 for a block above its reference days, −1 for one below them, and else 0.
+
+    `blocks` has the shape (n_days, n_series, n_blocks).
+    """
+    count, is_live = blocks.shape[2], (blocks > 0).any(axis=2)
+    both = np.concatenate([blocks, 1 / blocks], axis=2)
+    excess = both / reference_max(both, is_live, days, partial(robust_max, ratio=_MARGIN))
+    outside = excess > (_FLEET_MARGIN if is_fleet else _MARGIN)
+    sides = outside[..., :count].view(np.int8) - outside[..., count:]
     if is_fleet:  # A fleet at twice its highest needs only a few hours to show.
-        sides[live] += np.int8(2) * (excess[:, :count] > 2)
-    sides.flat[:start] = 0
-    total = np.append(0, np.cumsum(sides))
-    windows = np.flatnonzero(abs(total[count:] - total[:-count]) >= _SHARE_OUTSIDE * count)
-    if not len(windows):
-        return None
-    window = sides.ravel()[windows[0] : windows[0] + count]
-    chosen = windows[0] + np.flatnonzero(np.sign(window) == np.sign(window.sum()))
-    return chosen, reference_days(live, chosen[0] // count, days)
+        sides += np.int8(2) * (excess[..., :count] > 2)
+    sides[:, is_live.sum(axis=0) < FEWEST_DAYS] = 0
+    return sides.swapaxes(0, 1).reshape(blocks.shape[1], -1)
 
 
-def _judge(series: Screening, blocks: np.ndarray, suspect: np.ndarray, reference: np.ndarray, rules: Rules) -> int:
-    """Settle the stretch that the blocks `suspect` belong to, and return the position to go on from."""
+def _is_lopsided(sides: np.ndarray, count: int) -> np.ndarray:
+    """For each day's worth of blocks, whether most are on one side."""
+    length = max(sides.shape[-1] - count + 1, 0)
+    return abs(sum(sides[..., k : k + length] for k in range(count))) >= math.ceil(_SHARE_OUTSIDE * count)
+
+
+def _next_suspect(sides: np.ndarray, start: int, count: int) -> np.ndarray:
+    """The blocks on one side in the first day's worth from `start` on that `_is_lopsided`, if there is one."""
+    sides[:start] = 0
+    if not len(windows := _is_lopsided(sides, count).nonzero()[0]):
+        return windows
+    window = sides[windows[0] : windows[0] + count]
+    return windows[0] + np.flatnonzero(np.sign(window) == np.sign(window.sum()))
+
+
+def _judge(
+    series: Screening, blocks: np.ndarray, suspect: np.ndarray, reference: np.ndarray, rules: Rules
+) -> tuple[int, bool]:
+    """Settle the stretch of the blocks `suspect`. Returns the position to go on from, and whether `blocks` changed."""
     slots, count = series.slots, blocks.shape[1]
     width, expected = slots // count, median(blocks[reference])
     ratios = (blocks / expected).ravel()
@@ -134,21 +166,22 @@ def _judge(series: Screening, blocks: np.ndarray, suspect: np.ndarray, reference
     series.doubt(start - width, min(max(stop, resume), start + _WILD_DAYS * slots) + slots)
     series.doubt(stop - slots, stop + 2 * slots)
     values, size = series.values[start:stop], max(factor, 1 / factor)
+    if stop <= start or size < _SMALLEST_FACTOR:
+        return resume, False
     levels = np.log(row_means(blocks))
     spread = 1.4826 * median(abs(levels[reference] - median(levels[reference])))
-    noise = (_FLEET_DEVIATIONS if rules.is_fleet else _DEVIATIONS) * spread
-    if stop <= start or np.log(size) < np.clip(noise, np.log(_SMALLEST_FACTOR), np.log(_WILD_FACTOR)):
-        return resume
+    if np.log(size) < min((_FLEET_DEVIATIONS if rules.is_fleet else _DEVIATIONS) * spread, np.log(_WILD_FACTOR)):
+        return resume, False
     if (rules.is_spiky and not _is_unit(factor)) or not _is_rescaled(series, start, stop, reference, factor):
-        return resume
+        return resume, False
     days = range((series.first + start) // slots, (series.first + resume - 1) // slots + 1)
     if size <= EXCUSED_FACTOR and not rules.excused.isdisjoint(days):
-        return resume
+        return resume, False
     earlier = levels[: start // slots]
     level = np.log(row_means(series.sizes[None, start : min(stop, start + slots)]))
     distances = abs(earlier[~np.isnan(earlier)][-FAMILIAR_DAYS:] - level)
     if size > EXCUSED_FACTOR and np.count_nonzero(distances < np.log(1.5)) >= 7 and start // slots > reference[-1]:
-        return resume
+        return resume, False
 
     is_over = np.count_nonzero(~np.isnan(series.values[stop:])) > slots
     is_flat = np.nanmin(values) == np.nanmax(values) or (factor < 1 / _WILD_FACTOR and not _is_lively(values))
@@ -162,9 +195,9 @@ def _judge(series: Screening, blocks: np.ndarray, suspect: np.ndarray, reference
         series.report("level shift", start, stop, factor)
     else:
         series.report("level shift", start, min(stop, start + (PROBATION_DAYS + 1) * slots), factor, is_gap=False)
-        return max(start + PROBATION_DAYS * slots, resume)
+        return max(start + PROBATION_DAYS * slots, resume), False
     blocks.flat[start // width : -(-stop // width)] = np.nan
-    return max(stop, resume)
+    return max(stop, resume), True
 
 
 def _is_rescaled(series: Screening, start: int, stop: int, reference: np.ndarray, factor: float) -> bool:
@@ -206,8 +239,9 @@ def _extent(series: Screening, expected: np.ndarray, factor: float, first: int, 
 
 def _scores(values: np.ndarray, expected: np.ndarray | float, factor: float) -> np.ndarray:
     """1 for a reading at `factor` times the expected level, −1 for one at that level, and 0 for zeros and gaps."""
-    logs = np.log(np.where(values != 0, np.abs(values), np.nan) / expected)
-    return np.nan_to_num(2 * logs / np.log(factor) - 1).clip(-1, 1)
+    scores = 2 * np.log(np.abs(values) / expected) / np.log(factor) - 1
+    scores[(values == 0) | np.isnan(scores)] = 0
+    return scores.clip(-1, 1)
 
 
 def _is_unit(factor: float) -> bool:

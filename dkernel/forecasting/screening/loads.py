@@ -1,7 +1,8 @@
-"""Screening one meter's readings, as they stand at the end of a window and as they stood at earlier cutoffs."""
+"""Screening meters' readings, as they stand at the end of a window and as they stood at earlier cutoffs."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -18,25 +19,31 @@ WARM_UP_DAYS = 56
 """Days of readings before a window that its first days are judged against."""
 
 
-def screen_load(
-    load: np.ndarray, first: int, grid: Grid, rules: Rules | None = None, fleet: Sequence[Finding] = ()
-) -> Screening:
-    """Screen readings that start at the tick `first`. `fleet` has the faults of the feed as a whole."""
-    series, rules = Screening(load, first, grid), rules or Rules()
-    for found in fleet:
+def screen_loads(
+    loads: Sequence[np.ndarray], first: int, grid: Grid, rules: Sequence[Rules], fleet: Sequence[Finding] = ()
+) -> list[Screening]:
+    """Screen a few loads of one length that start at the tick `first`, each by its own `rules`.
+
+    `fleet` has the faults of the feed as a whole. The loads share only the work: no verdict depends on the others.
+    """
+    batch = [Screening(load, first, grid) for load in loads]
+    for series, found in product(batch, fleet):
         _apply(series, found)
     with np.errstate(all="ignore"):
-        find_codes(series)
-        shapes.find_running_totals(series)
-        shapes.find_net_registers(series)
-        shapes.find_coarse_steps(series)
-        shapes.find_reversed_signs(series)
-        find_level_shifts(series, rules)
-        find_flat_lines(series)
-        find_spikes(series, rules)
-    series.doubt(0, opening_end(series))
-    series.findings.sort(key=lambda found: found.start)
-    return series
+        for series in batch:
+            find_codes(series)
+            shapes.find_running_totals(series)
+            shapes.find_net_registers(series)
+            shapes.find_coarse_steps(series)
+            shapes.find_reversed_signs(series)
+        find_level_shifts(batch, rules)
+        for series in batch:
+            find_flat_lines(series)
+        find_spikes(batch, rules)
+    for series in batch:
+        series.doubt(0, opening_end(series))
+        series.findings.sort(key=lambda found: found.start)
+    return batch
 
 
 def opening_end(series: Screening) -> int:

@@ -3,6 +3,7 @@
 A series' first `OPENING_DAYS` have none, so they are judged against each other, without those that stand apart.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,28 @@ FEWEST_DAYS = 3
 _FAR_ABOVE = 20
 
 
-def trailing_max(table: np.ndarray, days: int, opening: np.ndarray) -> np.ndarray:
-    """For each row, the largest of the `days` rows before it; `opening` for the first rows. NaN is skipped."""
-    if len(table) <= OPENING_DAYS:
-        return np.broadcast_to(opening, table.shape)
-    result, width = np.empty_like(table), 1
-    result[:1], result[1:] = np.nan, table[:-1]
-    while width < days:
+def reference_max(
+    table: np.ndarray, is_live: np.ndarray, days: int, opening: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """For each day of a batch of series, the largest of each column over the live `days` before it. NaN is skipped.
+
+    `table` has the shape (n_days, n_series, n_columns), and `is_live` its first two axes. The first live days get
+    what `opening` makes of their table.
+    """
+    n_days, n_series, n_columns = table.shape
+    cells = (np.cumsum(is_live, axis=0) - is_live) * n_series + np.arange(n_series)
+    # Each series' live days, one row down, so that a row stands for the days before it.
+    result = np.full((n_days + 1, n_series, n_columns), np.nan)
+    result.reshape(-1, n_columns)[cells[is_live] + n_series] = table[is_live]
+    first, width = opening(result[1 : OPENING_DAYS + 1]), 1
+    spare = np.empty_like(result)
+    while width < min(days, n_days):
         shift = min(width, days - width)
-        result[shift:] = np.fmax(result[shift:], result[:-shift])
-        width += shift
-    result[:OPENING_DAYS] = opening
-    return result
+        spare[:shift] = result[:shift]
+        np.fmax(result[shift:], result[:-shift], out=spare[shift:])
+        result, spare, width = spare, result, width + shift
+    result[:OPENING_DAYS] = first
+    return result.reshape(-1, n_columns).take(cells, axis=0)
 
 
 def trailing_mean(values: np.ndarray, days: int, opening: float) -> np.ndarray:
@@ -36,17 +47,18 @@ def trailing_mean(values: np.ndarray, days: int, opening: float) -> np.ndarray:
 
 def robust_max(table: np.ndarray, ratio: float) -> np.ndarray:
     """Each column's largest value, without a few that are `ratio` times the rest, or many that are far above."""
+    shape, table = table.shape[1:], table.reshape(len(table), -1)
     ranked, count = np.sort(table, axis=0), (table == table).sum(axis=0)
     above = count - 1 - np.arange(len(table))[:, None]
     is_last = above <= 0
     leap = np.where(above[:-1] <= np.maximum(count // 9, 1), ratio, _FAR_ABOVE)
     is_last[:-1] |= (ranked[1:] > leap * ranked[:-1]) & (ranked[:-1] > 0) & (2 * above[:-1] < count)
-    return ranked[is_last.argmax(axis=0), np.arange(table.shape[1])]
+    return ranked[is_last.argmax(axis=0), np.arange(table.shape[1])].reshape(shape)
 
 
 def reference_days(live: np.ndarray, day: int, days: int) -> np.ndarray:
     """Those of the sorted days `live` that `day` is judged against."""
-    count = int(np.searchsorted(live, day))
+    count = int(live.searchsorted(day))
     return live[:OPENING_DAYS] if count < OPENING_DAYS else live[max(count - days, 0) : count]
 
 
@@ -67,5 +79,6 @@ def median(values: np.ndarray) -> Any:
     if values.ndim == 1:
         ranked = np.sort(values)
         return ranked[max(int(ranked.searchsorted(np.nan)) - 1, 0) // 2] if len(ranked) else np.float64(np.nan)
-    middle = np.maximum(np.count_nonzero(~np.isnan(values), axis=0, keepdims=True) - 1, 0) // 2
-    return np.take_along_axis(np.sort(values, axis=0), middle, axis=0)[0]
+    columns = values.reshape(len(values), -1)
+    middle = np.maximum((columns == columns).sum(axis=0) - 1, 0) // 2
+    return np.sort(columns, axis=0)[middle, np.arange(len(middle))].reshape(values.shape[1:])

@@ -18,7 +18,7 @@ _NEGATIVE_HOURS = 22
 def find_running_totals(series: Screening) -> None:
     """Reject readings that have kept rising for most of a day, or for longer with a reset each day."""
     shortest = series.steps(_RISING_HOURS)
-    for start, stop in _stretches(series, ~(series.changes < 0), shortest - 1, series.changes > 0):
+    for start, stop in _never_falling(series, shortest - 1):
         start -= start > 0
         known = start + np.flatnonzero(~np.isnan(series.values[start:stop]))
         changes = np.diff(series.values[known])
@@ -59,19 +59,20 @@ def find_net_registers(series: Screening) -> None:
 def find_coarse_steps(series: Screening) -> None:
     """Reject evenly spaced readings that each cover several intervals, between gaps or zeros."""
     given = series.sizes > 0
-    lone = np.flatnonzero(given[1:-1] & ~given[:-2] & ~given[2:])
+    lone = (given[1:-1] > (given[:-2] | given[2:])).nonzero()[0]
     if len(lone) < _STEADY_GAPS:
         return
     positions = np.flatnonzero(given)
     gaps, hour = np.diff(positions), series.steps(1)
     # A day or a week by the local clock may be an hour longer or shorter, and a reading may be missing.
-    is_even = (gaps[1:] > 1) & (abs(np.diff(gaps)) <= np.where(gaps[1:] >= series.slots - hour, 2 * hour, 0))
+    is_even = gaps[1:] > 1
+    wide, before_wide = gaps[1:][is_even], gaps[:-1][is_even]
+    is_even[is_even.nonzero()] = abs(wide - before_wide) <= np.where(wide >= series.slots - hour, 2 * hour, 0)
     firsts, lasts = runs(is_even)
     is_long = (lasts - firsts >= _STEADY_GAPS - 1) & (3 * (positions[lasts + 1] - positions[firsts]) > series.slots)
-    for first, last in zip(firsts[is_long], lasts[is_long], strict=True):
-        step = int(np.median(gaps[first : last + 1]))
+    for first, last in zip(firsts[is_long].tolist(), lasts[is_long].tolist(), strict=True):
         start, stop = positions[first] + 1, positions[last + 1] + 1
-        if stop - start < series.slots - step:
+        if stop - start < series.slots - (step := int(np.median(gaps[first : last + 1]))):
             continue
         series.doubt(start - 1, stop + step)
         before = positions[:first][np.append(gaps[: max(first - 1, 0)] == 1, False)[:first]][-7 * series.slots :]
@@ -83,7 +84,7 @@ def find_coarse_steps(series: Screening) -> None:
 
 def find_reversed_signs(series: Screening) -> None:
     """Reject a day or more of export from a meter that has mostly imported. Sunshine ends sooner than that."""
-    if not (series.extremes[0] < 0).any():
+    if series.lowest >= 0:
         return
     known, shortest = np.flatnonzero(np.abs(series.values) > 0), series.steps(_NEGATIVE_HOURS)
     starts, stops = runs(series.values[known] < 0)
@@ -116,13 +117,16 @@ def _creeps_up(positions: np.ndarray, changes: np.ndarray, slots: int) -> bool:
     return bool(days >= _CREEPING_DAYS and (changes >= 0).all() and rising >= _SHARE_RISING * days)
 
 
-def _stretches(series: Screening, flags: np.ndarray, shortest: int, counted: np.ndarray) -> list[list[int]]:
-    """The runs of `flags` with `shortest` positions or more, of which over half that many are `counted`."""
-    if not may_have_run(flags, shortest):
+def _never_falling(series: Screening, shortest: int) -> list[list[int]]:
+    """The runs of `shortest` positions or more in which the series does not fall, and rises at over half that many."""
+    flags = ~(series.changes[: series.end] < 0)
+    opening = np.append(np.isnan(series.extremes[0]), False).argmin() * series.slots
+    if not may_have_run(flags[opening:], shortest):  # The empty days before a series hold no readings to judge.
         return []
-    starts, stops = runs(flags[: series.end])
-    long = np.column_stack([starts, stops])[stops - starts >= shortest].tolist()
-    return [[start, stop] for start, stop in long if np.count_nonzero(counted[start:stop]) > shortest // 2]
+    starts, stops = runs(flags)
+    is_long = stops - starts >= shortest
+    long = zip(starts[is_long].tolist(), stops[is_long].tolist(), strict=True)
+    return [[start, stop] for start, stop in long if np.count_nonzero(series.changes[start:stop] > 0) > shortest // 2]
 
 
 def _covers_its_gap(series: Screening, start: int, stop: int, step: int, before: np.ndarray) -> bool:

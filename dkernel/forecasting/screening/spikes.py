@@ -1,5 +1,6 @@
 """Spikes and missing-value codes: readings that leap away from the load, briefly or for some hours."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,10 @@ from dkernel.forecasting.screening.findings import Finding, Rules, Screening
 from dkernel.forecasting.screening.levels import EXCUSED_FACTOR, PROBATION_DAYS, comes_to_life
 from dkernel.forecasting.screening.reference import (
     FEWEST_DAYS,
-    OPENING_DAYS,
     median,
     reference_days,
+    reference_max,
     robust_max,
-    trailing_max,
 )
 
 _REFERENCE_DAYS = 56
@@ -36,10 +36,26 @@ class _Limits(NamedTuple):
         return (values > self.high + reach) | (values < np.where(self.low >= 0, -self.high / 4, self.low - reach))
 
 
-def find_spikes(series: Screening, rules: Rules) -> None:
-    """Reject readings that are entered by a step far larger than any recent one, or lie far outside the range."""
-    position, rejected = 0, list[tuple[Finding, float, np.ndarray]]()
-    while suspect := _next_suspect(series, position):
+def find_spikes(batch: Sequence[Screening], rules: Sequence[Rules]) -> None:
+    """Reject readings that are entered by a step far larger than any recent one, or lie far outside the range.
+
+    The series of `batch` cover the same ticks, and each has its `rules`.
+    """
+    if not len(batch[0].values):
+        return
+    for series, own, (days, bounds) in zip(batch, rules, _suspect_days(batch), strict=True):
+        _judge_all(series, own, days, bounds)
+        _reject_lone_giants(series)
+
+
+def _judge_all(series: Screening, rules: Rules, days: np.ndarray, bounds: np.ndarray) -> None:
+    """Settle each suspect reading in turn, starting from the series' `_suspect_days`."""
+    position, rejected, judged = 0, list[tuple[Finding, float, np.ndarray]](), series.extremes
+    while True:
+        if series.extremes is not judged:  # Readings have been rejected or restored.
+            ((days, bounds),), judged = _suspect_days([series]), series.extremes
+        if not (suspect := _next_suspect(series, position, days, bounds)):
+            return
         start, limits, reference = suspect
         stop, is_brief = _extent(series, start, limits, reference)
         series.doubt(start, max(stop, start + _brief(series)) + 2)
@@ -69,7 +85,6 @@ def find_spikes(series: Screening, rules: Rules) -> None:
             continue
         values = values[np.argmax(~np.isnan(values)) :]
         rejected.append((series.report("spike", start, stop), size, values))
-    _reject_lone_giants(series)
 
 
 def _brief(series: Screening) -> int:
@@ -80,30 +95,39 @@ def _is_new_level(series: Screening, found: Finding, position: int) -> bool:
     return not found.is_gap and found.start - series.slots <= series.first + position <= found.stop
 
 
-def _next_suspect(series: Screening, position: int) -> tuple[int, _Limits, np.ndarray] | None:
-    """The first suspect reading from `position` on, with the limits and the days of its reference."""
-    days, slots, live = series.days, series.slots, series.live_days
-    if len(live) < FEWEST_DAYS:
-        return None
-    steps = np.abs(series.changes).reshape(days.shape)
-    extremes = [*series.extremes, np.fmax.reduceat(steps.ravel(), np.arange(0, steps.size, slots))]
-    known = (~np.isnan(extremes[0])).nonzero()[0]
-    table = np.column_stack(extremes)[live] * [-1, 1, 1]
-    # Measured from the usual opposite extreme, so that a day's reach is compared with the usual range.
-    centre = np.append(-median(table[:OPENING_DAYS, 1::-1]), 0)
-    opening = robust_max(table[:OPENING_DAYS] - centre, 2.0) + centre
-    bounds = trailing_max(np.vstack([table, table[-1:]]), _REFERENCE_DAYS, opening)[np.searchsorted(live, known)]
-    limits = _Limits(-bounds[:, 0], bounds[:, 1], bounds[:, 2])
-    low, high, step = (column[known] for column in extremes)
+def _suspect_days(batch: Sequence[Screening]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each series, the days that may hold a suspect reading, and a row of `_Limits` for every day."""
+    starts = np.arange(0, len(batch[0].values), batch[0].slots)
+    table = np.array([(*series.extremes, np.fmax.reduceat(series.leaps, starts)) for series in batch])
+    (low, high, step), signs = table.transpose(1, 2, 0), np.array([-1.0, 1, 1])
+    is_live = low < high
+    bounds = signs * reference_max(signs * table.transpose(2, 0, 1), is_live, _REFERENCE_DAYS, _opening_limits)
+    limits = _Limits(*bounds.transpose(2, 0, 1).copy())
     leaps = np.maximum(high - limits.high, limits.low - low) > _LEAP * limits.step  # The step may span a gap.
     is_suspect = (step > _LEAP * limits.step) | leaps | limits.is_far(np.array([low, high])).any(axis=0)
-    for row in np.flatnonzero(is_suspect & (known >= position // slots)):
-        day, own = known[row], _Limits(*(column[row] for column in limits))
-        beyond = np.maximum(days[day] - own.high, own.low - days[day]) > _LEAP * own.step
-        flags = (steps[day] > _LEAP * own.step) | own.is_far(days[day]) | (beyond & np.isnan(steps[day]))
+    is_suspect &= is_live.sum(axis=0) >= FEWEST_DAYS
+    return [(own.nonzero()[0], bounds[:, index]) for index, own in enumerate(is_suspect.T)]
+
+
+def _opening_limits(table: np.ndarray) -> np.ndarray:
+    """Measured from the usual opposite extreme, so that a day's reach is compared with the usual range."""
+    centre = np.zeros(table.shape[1:])
+    centre[:, :2] = -median(table[..., 1::-1])
+    return robust_max(table - centre, 2.0) + centre
+
+
+def _next_suspect(
+    series: Screening, position: int, days: np.ndarray, bounds: np.ndarray
+) -> tuple[int, _Limits, np.ndarray] | None:
+    """The first suspect reading from `position` on, with the limits and the days of its reference."""
+    slots = series.slots
+    for day in days[days >= position // slots].tolist():
+        values, steps, own = series.days[day], series.leaps[day * slots : (day + 1) * slots], _Limits(*bounds[day])
+        beyond = np.maximum(values - own.high, own.low - values) > _LEAP * own.step
+        flags = (steps > _LEAP * own.step) | own.is_far(values) | (beyond & np.isnan(steps))
         found = day * slots + np.flatnonzero(flags)
         if len(found := found[found >= position]):
-            return int(found[0]), own, reference_days(live, day, _REFERENCE_DAYS)
+            return int(found[0]), own, reference_days(series.live_days, day, _REFERENCE_DAYS)
     return None
 
 
@@ -113,18 +137,20 @@ def _extent(series: Screening, start: int, limits: _Limits, reference: np.ndarra
     table = series.days[reference]
     table = np.where((table >= limits.low) & (table <= limits.high), table, np.nan)
     low, high = (
-        np.where(np.isnan(by_slot), overall, by_slot)[np.arange(start, len(values)) % slots]
+        np.where(np.isnan(by_slot), overall, by_slot)
         for by_slot, overall in ((np.fmin.reduce(table), limits.low), (np.fmax.reduce(table), limits.high))
     )
-    later = values[start:]
-    is_out = (later > high + limits.step) | (later < low - limits.step) | limits.is_far(later)
-    is_back = ~is_out & ~np.isnan(later)
+    for later in (values[start : start + 2 * slots], values[start:]):  # Most are over within hours.
+        at = np.arange(start, start + len(later)) % slots
+        is_out = (later > high[at] + limits.step) | (later < low[at] - limits.step) | limits.is_far(later)
+        if (is_back := ~is_out & ~np.isnan(later)).any():
+            break
     length = int(is_back.argmax()) if is_back.any() else len(later)
     if length:
         return start + length, int(is_out[:length].sum()) <= brief
     # Within the range of its time of day, it is a spike only if the load comes straight back, or has had no time to.
     before = values[start - 1]
-    stays = np.abs(later[: brief + 1] - before) > abs(later[0] - before) / 2
+    stays = np.abs(values[start : start + brief + 1] - before) > abs(later[0] - before) / 2
     was_normal = start >= 2 and abs(before - values[start - 2]) <= _LEAP * limits.step
     return start + (int(stays.argmin()) if not stays.all() else len(stays) * (len(stays) <= brief)) * was_normal, True
 

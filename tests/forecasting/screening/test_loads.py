@@ -7,11 +7,15 @@ from numpy.testing import assert_array_equal
 
 from dkernel.forecasting.screening.findings import Rules, may_have_run
 from dkernel.forecasting.screening.fleet import FeedFaults
-from dkernel.forecasting.screening.loads import earlier_views, screen_load
+from dkernel.forecasting.screening.loads import earlier_views, screen_loads
 from dkernel.timegrid import Grid
 from tests.faults import DAY, FAULTS, HOME, REGION, SHOP, SOLAR
 
 GRID, AT = Grid(1800), 70 * DAY + 17
+
+
+def screen_load(load, first, grid, rules=None):
+    return screen_loads([load], first, grid, [rules or Rules()])[0]
 
 
 def screen(load, **rules):
@@ -35,6 +39,16 @@ def test_a_fault_becomes_a_gap_and_little_else_does(fault, clean, at):
     wrong, found = (load != clean) & ~np.isnan(load), rejected(load)
     assert abs(load - clean)[wrong & ~found].sum() <= 0.05 * abs(load - clean)[wrong].sum()
     assert (found & ~wrong).sum() <= 12
+
+
+@pytest.mark.parametrize("length", [0, 2 * DAY, 30 * DAY, len(HOME)])
+def test_a_load_gets_the_same_verdicts_in_any_batch(length):
+    loads = [fault(clean, at) for fault in FAULTS.values() for clean, at in [(HOME, 3 * DAY), (SHOP, AT)]]
+    loads = [load[:length] for load in [*loads, SOLAR, np.full(len(HOME), np.nan)]]
+    for load, together in zip(loads, screen_loads(loads, 0, GRID, [Rules()] * len(loads)), strict=True):
+        alone = screen_load(load, 0, GRID)
+        assert_array_equal(together.screened, alone.screened)
+        assert together.unsettled == alone.unsettled
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e-3, 100, 1e3, 1e6, -1])
