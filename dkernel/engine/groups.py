@@ -88,7 +88,7 @@ def write_shares(folder: Path, batch: Batch, shares: dict[str, np.ndarray]) -> N
 
 def add_shares(folder: Path, groups: GroupBatch) -> dict[str, np.ndarray]:
     """The sums of what `write_shares` wrote for these groups."""
-    sums, shapes = np.empty(0), []
+    sums, shapes = np.empty(0), list[Any]()
     for source in groups.sources:
         appears(path := folder / f"shares-{source.number}")
         table, attributes = read_array(path, source.part)

@@ -28,6 +28,18 @@ from dkernel.store.tiles import LoadSlice
 _CRASHED = "Fitting it kept killing the worker, most likely by running out of memory."
 
 
+@dataclass(frozen=True)
+class TaskSeries:
+    """The series of one task, which `label` names. A night has `earlier` models, and groups come with `locations`."""
+
+    label: str
+    names: list[str]
+    loads: np.ndarray
+    shared: dict[str, State]
+    earlier: dict[str, PreviousModel]
+    locations: dict[str, Location]
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitStage(SplitStage):
     """Settings for the tasks of one fit. Its bundles go to `work`, and the version's to `model`."""
@@ -76,47 +88,32 @@ class FitStage(SplitStage):
         model = fit_series(Profile(), load, plan, meter_rng(self.seed, name), {})
         return Retrained(replace(model, status="failed", error=_CRASHED, state=None, weight=0.0), "new", error=_CRASHED)
 
-    def fit_all(
-        self,
-        label: str,
-        names: list[str],
-        loads: np.ndarray,
-        shared: dict[str, State],
-        earlier: dict[str, PreviousModel],
-        locations: dict[str, Location],
-    ) -> list[Retrained]:
-        """The models of one task's series, from their parts if the stage was `split`. Groups come with `locations`."""
-        reviews, parts = {}, {}
+    def fit_all(self, series: TaskSeries) -> list[Retrained]:
+        """The models of one task's series, from their parts if the stage was `split`."""
+        reviews, parts, results = {}, {}, []
         if self.is_split:
-            reviews = {name: Review(**fields) for name, fields in read_bundle(self.work / f"reviews-{label}")}
-            parts = self.read_parts(label)
-        return [
-            self.fit(name, load, shared, earlier.get(name), reviews.get(name), parts.get(name, ()), locations.get(name))
-            for name, load in zip(names, loads, strict=True)
-        ]
+            reviews = {name: Review(**fields) for name, fields in read_bundle(self.work / f"reviews-{series.label}")}
+            parts = self.read_parts(series.label)
+        for name, load in zip(series.names, series.loads, strict=True):
+            earlier, given = series.earlier.get(name), series.locations.get(name)
+            results.append(self.fit(name, load, series.shared, earlier, reviews.get(name), parts.get(name, ()), given))
+        return results
 
-    def split(
-        self,
-        label: str,
-        names: list[str],
-        loads: np.ndarray,
-        shared: dict[str, State],
-        earlier: dict[str, PreviousModel],
-        locations: dict[str, Location],
-    ) -> None:
+    def split(self, series: TaskSeries) -> None:
         """Write the inputs of the parts of one task's series, and on a night the reviews that they follow from."""
         reviews = {}
 
         def parts_of(name: str, load: np.ndarray) -> list[State]:
-            locate = partial(self.locate, name, load, earlier.get(name), locations.get(name))
-            if not (self.retraining and name in earlier):
+            earlier = series.earlier.get(name)
+            locate = partial(self.locate, name, load, earlier, series.locations.get(name))
+            if not (self.retraining and earlier):
                 return split_series(self.kind, load, self.window.plan_at(locate()))
-            reviews[name] = self.retraining.review(self.kind, name, load, shared, earlier[name])
-            return self.retraining.split(self.kind, load, earlier[name].model, reviews[name], locate)
+            reviews[name] = self.retraining.review(self.kind, name, load, series.shared, earlier)
+            return self.retraining.split(self.kind, load, earlier.model, reviews[name], locate)
 
-        series = zip(names, loads, strict=True)
-        self.write_parts(label, {name: self.early(name, partial(parts_of, name, load)) for name, load in series})
-        write_bundle(self.work / f"reviews-{label}", [[name, vars(review)] for name, review in reviews.items()])
+        pairs = zip(series.names, series.loads, strict=True)
+        self.write_parts(series.label, {name: self.early(name, partial(parts_of, name, load)) for name, load in pairs})
+        write_bundle(self.work / f"reviews-{series.label}", [[name, vars(review)] for name, review in reviews.items()])
 
     def write(self, target: Path, names: list[str], results: list[Retrained], **extra: Any) -> None:
         """Store the models in the version, which also gets any earlier shared state that they name."""
@@ -132,8 +129,7 @@ def split_meters(stage: FitStage, shared_name: str | None, batch: Batch) -> str:
     """Split the fits of a batch's meters, and return the label of their parts."""
     label = f"meters-{batch.number}"
     if not (stage.work / f"reviews-{label}").exists():
-        loads, shared = stage.window.read(batch.loads), read_shared(stage.model, shared_name)
-        stage.split(label, batch.ids, loads, shared, _earlier(stage, batch), {})
+        stage.split(_read_meters(stage, shared_name, batch))
     return label
 
 
@@ -143,12 +139,13 @@ def fit_meters(stage: FitStage, shared_name: str | None, batch: Batch) -> dict[s
     if summary.exists() and (stage.model / f"meters-{batch.number}").exists():
         return read_bundle(summary)
     screened = Counter[str]()
-    plan, loads = stage.window.plan, stage.window.read(batch.loads, screened)
-    shared = read_shared(stage.model, shared_name)
-    results = stage.fit_all(f"meters-{batch.number}", batch.ids, loads, shared, _earlier(stage, batch), {})
+    series = _read_meters(stage, shared_name, batch, screened)
+    results = stage.fit_all(series)
     stage.write(stage.model / f"meters-{batch.number}", batch.ids, results)
     models = [result.model for result in results]
-    write_shares(stage.work, batch, {"series": contributions(batch.members, loads, models, plan.clock)})
+    write_shares(
+        stage.work, batch, {"series": contributions(batch.members, series.loads, models, stage.window.plan.clock)}
+    )
     write_members(stage.work, batch, np.array([model.weight for model in models]), [model.location for model in models])
     profiles = [model.profile for model in models if model.profile is not None]
     content = {
@@ -168,8 +165,7 @@ def split_groups(stage: FitStage, number: int) -> str:
     """Split the fits of some groups, and return the label of their parts."""
     label = f"groups-{number}"
     if not (stage.work / f"reviews-{label}").exists():
-        groups, earlier = _read_groups(stage, number)
-        stage.split(label, groups["names"], groups["loads"], {}, earlier, groups["locations"])
+        stage.split(_read_groups(stage, number)[0])
     return label
 
 
@@ -181,13 +177,13 @@ def fit_groups(stage: FitStage, number: int) -> list[list[Any]]:
     target = stage.model / f"groups-{number}"
     if target.exists():
         return read_bundle(target)["outcomes"]
-    groups, earlier = _read_groups(stage, number)
-    results = stage.fit_all(target.name, groups["names"], groups["loads"], {}, earlier, groups["locations"])
+    series, membership = _read_groups(stage, number)
+    results = stage.fit_all(series)
     outcomes = [
         [name, result.outcome if result.model.status == "fitted" else result.model.status, result.error]
-        for name, result in zip(groups["names"], results, strict=True)
+        for name, result in zip(series.names, results, strict=True)
     ]
-    stage.write(target, groups["names"], results, members=groups["members"], rows=groups["rows"], outcomes=outcomes)
+    stage.write(target, series.names, results, outcomes=outcomes, **membership)
     return outcomes
 
 
@@ -201,12 +197,21 @@ def _earlier(stage: FitStage, batch: Batch) -> dict[str, PreviousModel]:
     }
 
 
-def _read_groups(stage: FitStage, number: int) -> tuple[dict[str, Any], dict[str, PreviousModel]]:
-    """A bundle of groups' series, with ``members``, ``rows`` and ``locations`` by name; and their earlier models."""
+def _read_meters(
+    stage: FitStage, shared_name: str | None, batch: Batch, tally: Counter[str] | None = None
+) -> TaskSeries:
+    loads, shared = stage.window.read(batch.loads, tally), read_shared(stage.model, shared_name)
+    return TaskSeries(f"meters-{batch.number}", batch.ids, loads, shared, _earlier(stage, batch), {})
+
+
+def _read_groups(stage: FitStage, number: int) -> tuple[TaskSeries, dict[str, Any]]:
+    """A bundle of groups' series, and their ``members`` and ``rows`` by name."""
     groups = read_bundle(stage.work / f"group-loads-{number}")
-    groups["locations"] = map(Location.of, groups["locations"])
-    groups |= {key: dict(zip(groups["names"], groups[key], strict=True)) for key in ("members", "rows", "locations")}
-    return groups, stage.retraining.groups(groups["rows"]) if stage.retraining else {}
+    names = groups["names"]
+    membership = {key: dict(zip(names, groups[key], strict=True)) for key in ("members", "rows")}
+    locations = dict(zip(names, map(Location.of, groups["locations"]), strict=True))
+    earlier = stage.retraining.groups(membership["rows"]) if stage.retraining else {}
+    return TaskSeries(f"groups-{number}", names, groups["loads"], {}, earlier, locations), membership
 
 
 def sample_meters(stage: FitStage, n_rows: int, item: tuple[Path, LoadSlice, dict[str, int]]) -> None:

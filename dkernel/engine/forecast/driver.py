@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -53,7 +53,7 @@ class FleetForecast:
     @property
     def blocks(self) -> Iterator[Block]:
         """The final forecasts, made in this process: a batch of meters at a time, and the groups last."""
-        return filter(None, (reconciled(self.stage, batch) for batch in chain(self.batches, self.groups)))
+        return filter(None, map(partial(reconciled, self.stage), [*self.batches, *self.groups]))
 
 
 def forecast_fleet(

@@ -11,7 +11,7 @@ from dkernel.engine.forecast.stage import ForecastStage
 from dkernel.engine.groups import write_members, write_shares
 from dkernel.engine.model_io import read_models
 from dkernel.engine.readings.screen import Screen, ScreenedLoad
-from dkernel.forecasting.evaluation.baselines import BASELINES, baseline_forecasts
+from dkernel.forecasting.evaluation.baselines import baseline_forecasts
 from dkernel.forecasting.evaluation.metrics import known_mean
 from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.forecasting.fit_series import MeterModel
@@ -56,10 +56,9 @@ def forecast_meters(stage: ForecastStage, batch: Batch) -> dict[str, Any]:
     part["weights"] = np.array([model.weight for model in models])
     part["offsets"] = offsets[:, : len(plan.quantiles)]
     if stage.scoring:
-        baselines = [_baselines(load, plan) for load in loads]
         part["actual"] = np.array([load.values[plan.target] for load in loads])
         part["screened"] = np.isnan(part["actual"]) & ~np.isnan([load.stored[plan.target] for load in loads])
-        part |= {name: np.array([forecasts[name] for forecasts in baselines]) for name in BASELINES}
+        part |= _baselines(loads, plan)
     if len(batch.groups):
         write_shares(stage.shares, batch, _group_shares(batch, models, loads, plan, forecast, offsets))
         write_members(stage.shares, batch, part["weights"], revisions=list(_revisions(batch, models, loads, plan)))
@@ -116,12 +115,14 @@ def _has_readings(screen: Screen, meter: LoadSlice, stop: int) -> bool:
     return stop > screen.first and not np.isnan(screen.lives.read(meter, screen.first, stop)).all()
 
 
-def _baselines(load: ScreenedLoad, plan: Plan) -> dict[str, np.ndarray]:
-    forecasts = baseline_forecasts(load.values, plan)
-    for cutoffs, values in load.earlier:
-        rows, then = np.isin(plan.cutoff + plan.clock.first, cutoffs), baseline_forecasts(values, plan)
-        forecasts = {name: np.where(rows, then[name], forecasts[name]) for name in forecasts}
-    return forecasts
+def _baselines(loads: list[ScreenedLoad], plan: Plan) -> dict[str, np.ndarray]:
+    together = baseline_forecasts(np.column_stack([load.values for load in loads]), plan)
+    for i, load in enumerate(loads):
+        for cutoffs, values in load.earlier:
+            rows = np.isin(plan.cutoff + plan.clock.first, cutoffs)
+            for name, then in baseline_forecasts(values, plan).items():
+                together[name][rows, i] = then[rows]
+    return {name: forecasts.T for name, forecasts in together.items()}
 
 
 def _group_shares(

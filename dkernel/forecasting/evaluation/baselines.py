@@ -14,13 +14,14 @@ def baseline_forecasts(load: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
     ``persistence`` is the latest reading for horizons under a day, and from a day on the latest
     reading of the same slot. ``last_week`` is the latest of the same slot and weekday, and
     ``week_mean`` the mean of the slot over the last seven days. A gap takes the reading before it
-    in that sequence.
+    in that sequence. Several series may lie along a second axis of `load`, and then do so in the results.
     """
     clock = plan.clock
     day, slot = clock.day[plan.target], clock.slot[plan.target]
     known_day = clock.day[plan.cutoff] - (slot >= clock.slot[plan.cutoff])
     # A fortnight of NaN in front keeps every index below in range.
-    days = np.vstack([np.full((14, clock.grid.slots), np.nan), clock.by_day(load)])
+    padded = np.concatenate([np.full((1, *load.shape[1:]), np.nan), load])
+    days = padded[np.pad(clock.at + 1, [(14, 0), (0, 0)])]
     daily, weekly = carried_forward(days), np.empty_like(days)
     for weekday in range(7):
         weekly[weekday::7] = carried_forward(days[weekday::7])
@@ -29,7 +30,7 @@ def baseline_forecasts(load: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
         week_mean = np.nansum(week, axis=0) / np.count_nonzero(~np.isnan(week), axis=0)
     within_day = clock.grid.steps(plan.horizon) < clock.grid.slots
     return {
-        "persistence": carried_forward(np.append(np.nan, load))[plan.cutoff] if within_day else week[0],
+        "persistence": carried_forward(padded)[plan.cutoff] if within_day else week[0],
         "last_week": weekly[14 + known_day - (known_day - day) % 7, slot],
         "week_mean": week_mean,
     }

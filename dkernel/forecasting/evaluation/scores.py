@@ -16,30 +16,45 @@ _LOSSES = ("squared", "absolute", "pinball")
 
 def score_block(block: Block, levels: Sequence[float] = ()) -> pd.DataFrame:
     """The rows of `BacktestResult.scores` for a block with quantiles at `levels`."""
-    rows, losses = [], block_losses(block, levels)
-    for i, (actual, forecast) in enumerate(zip(block.columns["actual"], block.columns["forecast"], strict=True)):
-        mae, rmse = metrics.known_mean(losses["absolute"][i]), metrics.known_mean(losses["squared"][i]) ** 0.5
-        skills = (metrics.skill(actual, forecast, block.scored[name][i]) for name in BASELINES)
-        offset = block.scored["stand_ins"][i] if block.is_groups else 0
-        row = {
-            "level": "group" if block.is_groups else "meter",
-            "readings": np.count_nonzero(~np.isnan(actual)),
-            "mae": mae,
-            "rmse": rmse,
-            "mase": metrics.ratio(mae, block.naive_error[i]),
-            "mape": metrics.mape(actual - offset, forecast - offset),
-            "rmsse": metrics.ratio(rmse, block.naive_rmse[i]),
-            "rmspe": metrics.rmspe(actual - offset, forecast - offset),
-            **{f"skill_{name}": skill for name, skill in zip(BASELINES, skills, strict=True)},
-        }
-        if levels:
-            row["pinball"] = metrics.known_mean(losses["pinball"][i])
-            row |= _quantile_scores(
-                actual, np.column_stack([block.columns[quantile_column(level)][i] for level in levels]), levels
-            )
-        row["fallback_share"] = metrics.known_mean(block.scored["fallback"][i][~np.isnan(actual)])
-        rows.append(row | {"screened": int(block.scored["screened"][i].sum())})
-    return pd.DataFrame(rows, pd.Index(block.names, name="meter"))
+    actual, losses = block.columns["actual"], block_losses(block, levels)
+    mae, rmse = _means(losses["absolute"]), _means(losses["squared"]) ** 0.5
+    percentages = _percentages(losses["error"], actual - block.scored["stand_ins"] if block.is_groups else actual)
+    scores = {
+        "level": "group" if block.is_groups else "meter",
+        "readings": np.count_nonzero(~np.isnan(actual), axis=1),
+        "mae": mae,
+        "rmse": rmse,
+        "mase": _ratios(mae, block.naive_error),
+        "mape": _means(abs(percentages)),
+        "rmsse": _ratios(rmse, block.naive_rmse),
+        "rmspe": _means(percentages**2) ** 0.5,
+    }
+    for name in BASELINES:
+        ours, theirs = losses["squared"], (block.scored[name] - actual) ** 2
+        scores[f"skill_{name}"] = 1 - _ratios(_means(ours + 0 * theirs), _means(theirs + 0 * ours)) ** 0.5
+    if levels:
+        quantiles = np.stack([block.columns[quantile_column(level)] for level in levels], axis=-1)
+        by_series = pd.DataFrame(_quantile_scores(*series, levels) for series in zip(actual, quantiles, strict=True))
+        scores |= {"pinball": _means(losses["pinball"])} | {name: by_series[name].to_numpy() for name in by_series}
+    scores["fallback_share"] = _means(np.where(np.isnan(actual), np.nan, block.scored["fallback"]))
+    scores["screened"] = block.scored["screened"].sum(axis=1).astype(int)
+    return pd.DataFrame(scores, pd.Index(block.names, name="meter"))
+
+
+def _means(values: np.ndarray) -> np.ndarray:
+    """Each series' `metrics.known_mean`."""
+    is_known = ~np.isnan(values)
+    return _ratios(np.where(is_known, values, 0).sum(axis=1), np.count_nonzero(is_known, axis=1))
+
+
+def _ratios(errors: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    return np.array(list(map(metrics.ratio, errors.tolist(), scales.tolist())))
+
+
+def _percentages(errors: np.ndarray, actual: np.ndarray) -> np.ndarray:
+    """As for `metrics.mape`: none for a series that has a scored reading of zero or less."""
+    is_undefined = ((actual <= 0) & ~np.isnan(errors)).any(axis=1, keepdims=True)
+    return 100 * errors / np.where(is_undefined, np.nan, actual)
 
 
 def block_losses(block: Block, levels: Sequence[float]) -> dict[str, np.ndarray]:
