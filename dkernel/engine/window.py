@@ -88,10 +88,10 @@ class Window:
         """The plan at the location that `locate` finds."""
         return self.plan_at(self.locate(meter, load))
 
-    def read(self, loads: LoadSlice, tally: Counter[str] | None = None) -> np.ndarray:
+    def read(self, loads: LoadSlice, tally: Counter[str] | None = None, only: list[int] | None = None) -> np.ndarray:
         """The screened readings of some meters over a training window; see `Screen.for_training`."""
         assert self.screen is not None
-        return self.screen.for_training(loads, self.first, self.stop, tally)
+        return self.screen.for_training(loads, self.first, self.stop, tally, only)
 
 
 @lru_cache(maxsize=6)

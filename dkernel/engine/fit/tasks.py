@@ -219,10 +219,11 @@ def sample_meters(stage: FitStage, n_rows: int, item: tuple[Path, LoadSlice, dic
     path, loads, rows = item
     if path.exists():
         return
-    window, readings, samples = stage.window, stage.window.read(loads), []
-    for meter, row in rows.items():
-        plan = window.plan_for(meter, readings[row])
-        step = partial(pooled_sample, stage.kind, readings[row], plan, n_rows, meter_rng(stage.seed, meter))
+    window, samples = stage.window, []
+    for meter, load in zip(rows, window.read(loads, only=list(rows.values())), strict=True):
+        step = partial(
+            pooled_sample, stage.kind, load, window.plan_for(meter, load), n_rows, meter_rng(stage.seed, meter)
+        )
         samples.append([meter, stage.early(meter, step)])
     write_bundle(path, samples)
 

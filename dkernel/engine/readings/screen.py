@@ -65,11 +65,17 @@ class Screen:
     rules: Rules | None
     feed: FeedFaults = field(default_factory=FeedFaults)
 
-    def for_training(self, loads: LoadSlice, first: int, stop: int, tally: Counter[str] | None = None) -> np.ndarray:
-        """The readings to learn from at ticks ``first:stop``. `tally` gains the meters that have each kind of fault."""
+    def for_training(
+        self, loads: LoadSlice, first: int, stop: int, tally: Counter[str] | None = None, only: list[int] | None = None
+    ) -> np.ndarray:
+        """The readings to learn from at ticks ``first:stop``, of all the meters or `only` those at these positions.
+
+        `tally` gains the meters that have each kind of fault.
+        """
         start = self._start(first, stop)
         values = self.lives.read(loads, start, stop)
-        screened = self._screen(loads.rows, values, start, [self.rules or Rules()] * len(values))
+        rows, values = (loads.rows, values) if only is None else ([loads.rows[i] for i in only], values[only])
+        screened = self._screen(rows, values, start, [self.rules or Rules()] * len(values))
         for load, series in zip(values, screened, strict=True):
             # A meter that is believed to be off is forecast so, but that teaches nothing about its load.
             flat = [(f.start, f.stop) for f in series.findings if f.kind == "flat line" and not f.is_gap]
