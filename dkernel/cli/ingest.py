@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
-from dkernel.cli.display import printable, say, show_table, with_progress
+from dkernel.cli.display import say, show_table, with_progress
 from dkernel.cli.options import Cluster, Workers
+from dkernel.wording import printable
 
 if TYPE_CHECKING:
     from dkernel.cluster.runner import Progress

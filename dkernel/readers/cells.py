@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -50,11 +51,11 @@ def marks(cell: str) -> set[str]:
 def decimal_evidence(cells: Iterable[str]) -> tuple[str | None, str | None]:
     """The decimal mark that most cells demand, and a cell like 1.234, whose value depends on the mark."""
     votes, doubtful = {".": 0, ",": 0}, None
-    for cell in cells:
+    for cell, count in Counter(cells).items():
         if "." in cell or "," in cell:
             fitting = marks(cell)
             if len(fitting) == 1:
-                votes[fitting.pop()] += 1
+                votes[fitting.pop()] += count
             elif fitting:
                 doubtful = doubtful or cell.strip()
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None, doubtful

@@ -9,11 +9,12 @@ serves them all.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 LAG_DAYS = 2
 
 _MOST_SQUARINGS = 24
+_MOST_TOGETHER = 12  # slots
 
 
 @dataclass(frozen=True)
@@ -80,21 +81,53 @@ def fit_periodic(
     """
     (_, slots, r), q = slotted.shape, daily.shape[1]
     width, first_daily = LAG_DAYS * slots, (LAG_DAYS + 1) * slots
+    size = max(n for n in range(1, _MOST_TOGETHER + 1) if slots % n == 0 and n * n <= 2 * slots)
     recent = [loads[days - back] for back in range(LAG_DAYS, -1, -1)]
     columns = np.hstack([*recent, daily[days], slotted[days].reshape(len(days), -1)])
     means = columns.mean(axis=0)
     columns -= means
-    gram, slot = columns.T @ columns, np.arange(slots)[:, None]
+    slot = np.arange(slots)[:, None]
     shared = np.tile(first_daily + np.arange(q), (slots, 1))
     index = np.hstack([slot + np.arange(width), shared, first_daily + q + slot * r + np.arange(r)])
-    solutions = np.empty(index.shape)
-    for target, (own, solution) in enumerate(zip(index, solutions, strict=True), start=width):
-        rows = gram.take(own, axis=0)
-        normal = rows.take(own, axis=1)
-        normal.flat[:: len(own) + 1] += penalties
-        _, solution[:], info = lapack.dposv(normal.T, rows[:, target], lower=True, overwrite_a=True)
-        if info:
-            raise np.linalg.LinAlgError("The lags of a slot are collinear. Raise the penalty.")
+    solutions = _solve_in_runs(columns.T @ columns, index, width + slot[:, 0], penalties, size)
     intercept = means[width:first_daily] - np.einsum("hj,hj->h", solutions, means[index])
     lags, by_day, by_slot = np.split(solutions, [width, width + q], axis=1)
     return Periodic(lags, by_day, by_slot, intercept)
+
+
+def _solve_in_runs(
+    gram: np.ndarray, index: np.ndarray, targets: np.ndarray, penalties: np.ndarray, size: int
+) -> np.ndarray:
+    """Row h regresses the column ``targets[h]`` on the columns ``index[h]``, with these `penalties`.
+
+    Neighbouring slots have most of their columns in common. Those are eliminated once for each run of `size`
+    slots, which leaves each slot a small system in the Schur complement. All runs must have the same pattern.
+    """
+    used, first, inverse = np.unique(np.c_[index, targets][:size], return_index=True, return_inverse=True)
+    places, slot = inverse.reshape(size, -1), np.arange(size)[:, None]
+    weights = np.full((size, len(used)), np.nan)
+    weights[slot, places[:, :-1]] = penalties
+    is_common = np.asarray((weights == weights[0]).all(axis=0))
+    order, n = np.argsort(~is_common, kind="stable"), int(is_common.sum())
+    places = np.argsort(order)[places]
+    own = places[:, :-1][places[:, :-1] >= n].reshape(size, -1) - n
+    goal, weights = places[:, -1:] - n, weights[:, order]
+
+    runs = np.c_[index, targets].reshape(len(index) // size, -1)[:, first[order]]
+    factors, reduced = [], np.empty((len(runs), len(used) - n, len(used) - n))
+    for columns, schur in zip(runs, reduced, strict=True):
+        normal = gram.take(columns, axis=0).take(columns, axis=1)
+        normal[np.diag_indices(n)] += weights[0, :n]
+        lower, info = lapack.dpotrf(normal[:n, :n].T, lower=True, clean=False)
+        if info:
+            raise np.linalg.LinAlgError("The lags of a slot are collinear. Raise the penalty.")
+        cross = blas.dtrsm(1.0, lower, normal[n:, :n].T, lower=True)
+        schur[:] = normal[n:, n:] - cross.T @ cross
+        factors.append((lower, cross))
+    small = reduced[:, own[:, :, None], own[:, None, :]] + weights[slot, n + own][:, :, None] * np.eye(own.shape[1])
+    found = np.zeros((len(runs), size, len(used)))
+    found[:, slot, n + own] = np.linalg.solve(small, reduced[:, own, goal][..., None])[..., 0]
+    for (lower, cross), rows in zip(factors, found, strict=True):
+        residual = cross[:, goal[:, 0]] - cross @ rows[:, n:].T
+        rows[:, :n] = blas.dtrsm(1.0, lower, residual, lower=True, trans_a=True).T
+    return found[:, slot, places[:, :-1]].reshape(index.shape)

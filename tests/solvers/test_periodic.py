@@ -22,15 +22,18 @@ def run(model, forcing, days):
     return np.array(loads)
 
 
-def test_each_slot_equals_its_own_ridge_regression():
+@pytest.mark.parametrize(("slots", "r"), [(1, 1), (6, 3), (7, 0), (48, 2)])
+def test_each_slot_equals_its_own_ridge_regression(slots, r):
     rng = np.random.default_rng(0)
-    loads, daily, slotted = rng.normal(5, 1, (60, SLOTS)), rng.normal(size=(60, 2)), rng.normal(size=(60, SLOTS, 3))
+    loads, daily, slotted = rng.normal(5, 1, (60, slots)), rng.normal(size=(60, 2)), rng.normal(size=(60, slots, r))
     days = np.delete(np.arange(2, 60), [5, 6, 30])
-    model = fit_periodic(loads, daily, slotted, days, np.full(2 * SLOTS + 5, 0.7))
-    for slot in range(SLOTS):
-        lags = loads.ravel()[(days * SLOTS + slot)[:, None] + np.arange(-2 * SLOTS, 0)]
-        ridge = Ridge(0.7).fit(np.hstack([lags, daily[days], slotted[days, slot]]), loads[days, slot])
-        assert_allclose([*model.lags[slot], *model.daily[slot], *model.slotted[slot]], ridge.coef_, atol=1e-10)
+    penalties = np.append(np.full(2 * slots, 0.7), rng.uniform(0.1, 2, 2 + r))
+    penalties[[slots, 2 * slots - 1]] = 0.07
+    model, scales = fit_periodic(loads, daily, slotted, days, penalties), penalties**-0.5
+    for slot in range(slots):
+        lags = loads.ravel()[(days * slots + slot)[:, None] + np.arange(-2 * slots, 0)]
+        ridge = Ridge().fit(np.hstack([lags, daily[days], slotted[days, slot]]) * scales, loads[days, slot])
+        assert_allclose([*model.lags[slot], *model.daily[slot], *model.slotted[slot]], ridge.coef_ * scales, atol=1e-10)
         assert_allclose(model.intercept[slot], ridge.intercept_)
 
 

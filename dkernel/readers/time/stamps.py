@@ -137,11 +137,10 @@ def parse(texts: Sequence[str], dayfirst: bool | None, usual: bool | None = None
 
     The order of day and month is one for all, and is decided from all. `usual` counts where they fit both.
     """
-    ten_digits = all(is_compact(text) for text in texts if len(text) == 10 and text.isdigit())
-    parts = [_parts(text, ten_digits) for text in texts]
-    days, note = _days(list(dict.fromkeys(part.date for part in parts)), dayfirst, usual)
-    day = np.array([days.get(part.date, nan) for part in parts], float)
-    clock, offset, is_abbreviated, length = np.array([part[1:] for part in parts], float).reshape(-1, 4).T
+    dates, numbers, rest = (_split_again if len(texts) in _WORTH_KEEPING else _split_all)(tuple(texts))
+    days, note = _days(dates, dayfirst, usual)
+    day = np.array([days.get(date, nan) for date in dates], float)[numbers]
+    clock, offset, is_abbreviated, length = rest.T.copy()
     timed = ~np.isnan(day)
     if np.isnan(offset[timed]).any():  # Some publishers add CEST and CET only around the change.
         offset[is_abbreviated > 0] = nan
@@ -174,6 +173,18 @@ def formatted(text: str, pattern: str) -> Stamp:
 def inclusive(length: int) -> int:
     """The length of an interval whose end may be written as its last minute or second, such as 00:14."""
     return next((length + extra for extra in (0, 1, 60) if (length + extra) % 300 == 0), length)
+
+
+def _split_all(texts: tuple[str, ...]) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The distinct dates, each text's index into them, and the other fields of its `Stamp`."""
+    ten_digits = all(is_compact(text) for text in texts if len(text) == 10 and text.isdigit())
+    parts, dates = [_parts(text, ten_digits) for text in texts], dict[str, int]()
+    numbers = np.array([dates.setdefault(part.date, len(dates)) for part in parts], np.int64)
+    return list(dates), numbers, np.array([part[1:] for part in parts], float).reshape(-1, 4)
+
+
+# A fleet's files often have the very same stamps. Samples must not displace those, nor a huge table stay in memory.
+_split_again, _WORTH_KEEPING = lru_cache(1)(_split_all), range(1001, 200_000)
 
 
 def _parts(text: str, ten_digits_are_a_date: bool) -> Stamp:

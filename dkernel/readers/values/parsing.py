@@ -38,23 +38,35 @@ def parse(layout: Layout, read: Block) -> tuple[Parsed, tuple[np.ndarray, ...]]:
     values = _values([block[column] for column in layout.values], layout.mark, layout.missing)
     slots = len(layout.timing.slots) or 1
     n_series, n_stamps = len(keys) * width // slots, len(times) * slots
-    if width > 1:
-        series, stamps, column = np.tile(series, width), np.tile(stamps, width), np.repeat(np.arange(width), rows)
-        series, stamps = (series, stamps * width + column) if slots > 1 else (series * width + column, stamps)
-    finite, unreadable = np.isfinite(values), {}
-    is_complete = finite.all()
-    if not is_complete:
-        bad = np.flatnonzero(np.isinf(values))
-        first = np.sort(bad[np.unique(bad // rows * n_stamps + stamps[bad], return_index=True)[1]])
-        rank = np.arange(len(first)) - np.searchsorted(first // rows, first // rows)
-        for index in first[rank < _EXAMPLES].tolist():
-            column_at, row = layout.values[index // rows], index % rows
-            unreadable[int(stamps[index]), column_at] = (row, str(block[column_at][row].as_py()))
-        values = np.where(finite, values, np.nan) if len(bad) else values
-    filled = np.bincount(series[finite], minlength=n_series) > 0 if not is_complete else np.ones(n_series, bool)
-    counts = np.bincount(stamps if is_complete else stamps[finite], minlength=n_stamps)
-    arrays = series.astype(np.min_scalar_type(n_series)), stamps.astype(np.min_scalar_type(n_stamps)), values
-    return Parsed(keys, times, counts, filled, unreadable, rows), arrays
+    series, stamps = series.astype(np.min_scalar_type(n_series)), stamps.astype(np.min_scalar_type(n_stamps))
+    row_stamps, finite = stamps, np.isfinite(values)
+    if slots > 1:
+        series, stamps = np.tile(series, width), _by_column(stamps, width)
+    elif width > 1:
+        series, stamps = _by_column(series, width), np.tile(stamps, width)
+    if finite.all():
+        filled, counts = np.ones(n_series, bool), np.bincount(row_stamps, minlength=len(times))
+        counts = np.repeat(counts, slots) if slots > 1 else counts * width
+        return Parsed(keys, times, counts, filled, {}, rows), (series, stamps, values)
+    if len(keys) == slots == 1:
+        filled = np.asarray(finite.reshape(width, rows).any(axis=1))
+        counts = np.bincount(row_stamps, finite.reshape(width, rows).sum(axis=0), n_stamps).astype(np.int64)
+    else:
+        filled = np.bincount(series[finite], minlength=n_series) > 0
+        counts = np.bincount(stamps[finite], minlength=n_stamps)
+    bad, unreadable = np.flatnonzero(np.isinf(values)), {}
+    first = np.sort(bad[np.unique(bad // rows * n_stamps + stamps[bad], return_index=True)[1]])
+    rank = np.arange(len(first)) - np.searchsorted(first // rows, first // rows)
+    for index in first[rank < _EXAMPLES].tolist():
+        column, row = layout.values[index // rows], index % rows
+        unreadable[int(stamps[index]), column] = (row, str(block[column][row].as_py()))
+    values = np.where(finite, values, np.nan) if len(bad) else values
+    return Parsed(keys, times, counts, filled, unreadable, rows), (series, stamps, values)
+
+
+def _by_column(codes: np.ndarray, width: int) -> np.ndarray:
+    """``code * width + column`` for all rows of each column in turn."""
+    return (codes * width + np.arange(width, dtype=codes.dtype)[:, None]).ravel()
 
 
 def _values(columns: list[pa.Array], mark: str, missing: tuple[str, ...]) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 from dkernel.readers import limits
 from dkernel.store.writer import Writer
-from dkernel.timegrid import DAY
+from dkernel.timegrid import DAY, YEAR_DAYS
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -96,7 +96,7 @@ class Facts:
         if manifest.grid and manifest.stop > manifest.first:
             first = min(first, int(manifest.grid.seconds(manifest.first)))
             last = max(last, int(manifest.grid.seconds(manifest.stop)))
-        return (first, last) if last - first > limits.SPAN_YEARS * 365.25 * DAY else None
+        return (first, last) if last - first > limits.SPAN_YEARS * YEAR_DAYS * DAY else None
 
     @question
     def openings(self, suffix: str) -> list[tuple[str, bool, dict[str, Any]]]:

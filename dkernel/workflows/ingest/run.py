@@ -39,8 +39,8 @@ class Run:
         self.tally = Tally(given.role or "load")
         self._writer, self._given, self._files, self._arrived, self._runner = writer, given, files, arrived, runner
         self._request = Request(given, len(files), len({file.path.parent for file in files}))
-        self._workers, pool = runner.workers, None
-        if runner.client is not None:
+        self._workers, self._has_workers, pool = runner.workers, bool(runner.client or runner.forked), None
+        if self._has_workers:
             writer.mapper = partial(runner.run, "write tiles")
             pool = Pool(partial(runner.run, "read parts"), self._workers, writer.scratch)
         self._reader = Reader(writer, self._request, pool)
@@ -71,7 +71,7 @@ class Run:
     def _add_in_rounds(self) -> None:
         files, done, wasted = self._files, 0, 0
         total_bytes = sum(file.size or 0 for file in files)
-        may_read_ahead = self._runner.client is not None and self._given.role in (None, "load")
+        may_read_ahead = self._has_workers and self._given.role in (None, "load")
         while done < len(files):
             # The first files decide the grid and the layout, and so how the others are read.
             is_ready = done >= 2 or (done == 1 and len(self._writer.meters) > 1)

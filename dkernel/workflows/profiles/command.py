@@ -29,11 +29,13 @@ from dkernel.job.schema import Job, JobLike, load_job
 from dkernel.store.writer import updating
 from dkernel.timegrid import Span
 from dkernel.workflows.backtest.command import backtest as run_backtest
-from dkernel.workflows.profiles.tasks import Stage, profile_batch, representatives
+from dkernel.workflows.profiles.representatives import representatives
+from dkernel.workflows.profiles.tasks import Stage, profile_batch
 
 logger = logging.getLogger(__name__)
 
 _NO_CLUSTER = "none"
+_FEW_SHAPES = 1000
 
 
 @dataclass(frozen=True)
@@ -123,14 +125,14 @@ def profiles(
         statuses = [status if sign else "excluded" for status, sign in zip(statuses, fleet.signs, strict=True)]
         times = [f"{second // 3600:02d}:{second // 60 % 60:02d}" for second in np.arange(grid.slots) * grid.step]
         shapes = pd.DataFrame(np.vstack([part for _, part, _ in parts]), pd.Index(meters, name="meter"), times).dropna()
-        clusters, scores = _cluster(shapes, job)
+        clusters, scores = _cluster(shapes, job, runner)
         clusters = clusters.reindex(meters)
         labels = clusters.astype("string").fillna(_NO_CLUSTER).astype(object)
         attributes = {name: fleet.store.attributes[name].reindex(meters).fillna("").tolist() for name in others}
         groups = Groups.of(
             len(meters), attributes | {settings.attribute or "cluster": labels.tolist()}, True, fleet.signs
         )
-        chosen = representatives(work, batches, groups, settings.representatives)
+        chosen = representatives(work, batches, groups, settings.representatives, runner)
 
         table = pd.DataFrame({"meter": meters, "cluster": clusters.array, "status": statuses})
         files = {"shapes": shapes.reset_index(), "scores": scores.reset_index(), "representatives": chosen}
@@ -160,11 +162,13 @@ def _end(fleet: Fleet) -> int:
     return end
 
 
-def _cluster(shapes: pd.DataFrame, job: Job) -> tuple[pd.Series, pd.DataFrame]:
+def _cluster(shapes: pd.DataFrame, job: Job, runner: Runner) -> tuple[pd.Series, pd.DataFrame]:
     if shapes.empty:
         raise InputError(f"No meter has the {FEWEST_DAYS} days of varying readings that a profile needs. Ingest more.")
     count = job.profiles.clusters
-    labels, scores = cluster_shapes(shapes.to_numpy(), None if isinstance(count, str) else count, job.seed)
+    # A few shapes are clustered sooner than the workers import scikit-learn.
+    mapper = partial(runner.run, "try counts of clusters") if len(shapes) > _FEW_SHAPES else map
+    labels, scores = cluster_shapes(shapes.to_numpy(), None if isinstance(count, str) else count, job.seed, mapper)
     return pd.Series(labels, shapes.index, "Int64", "cluster"), scores
 
 

@@ -1,26 +1,21 @@
-"""The tasks behind `profiles`, and the choice of representative meters from what they leave."""
+"""The task that finds a batch's typical profiles."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from dkernel.analysis.profiles.representatives import Selection
 from dkernel.engine.fleet import Batch
 from dkernel.engine.window import Window
 from dkernel.forecasting.fallback import mean_profile
 from dkernel.forecasting.features.periodic_arx import Design, Inputs, typical_profile
 from dkernel.forecasting.fit_series import unfit_reason
 from dkernel.forecasting.kinds.base import TooFewReadings
-from dkernel.forecasting.reconciliation import Groups
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.bundle import write_bundle
 
 _SAMPLED_READINGS = 2000
-_FITTED_SHARE = 0.8
 _FEWEST_READINGS = 0.8  # of the sampled ones, for a meter to stand for others
 
 
@@ -32,6 +27,11 @@ class Stage:
     inputs: Inputs
     seed: int
     work: Path
+
+
+def sample_path(work: Path, batch: int) -> Path:
+    """The bundle with a sample of a batch's readings, and whether each meter may stand for others."""
+    return work / f"sample-{batch}"
 
 
 def profile_batch(stage: Stage, batch: Batch) -> tuple[list[str], np.ndarray, Counter[str]]:
@@ -63,36 +63,5 @@ def profile_batch(stage: Stage, batch: Batch) -> tuple[list[str], np.ndarray, Co
         if (gaps := np.isnan(readings)).any():
             usual = mean_profile(load, plan)
             readings[gaps] = 0 if usual is None else usual.flat[cells[gaps]]
-    write_bundle(stage.work / f"sample-{batch.number}", [sample, is_candidate])
+    write_bundle(sample_path(stage.work, batch.number), [sample, is_candidate])
     return statuses, profiles, screened
-
-
-def representatives(work: Path, batches: Sequence[Batch], groups: Groups, count: int) -> pd.DataFrame:
-    """Up to `count` meters for each group: ``group, rank, meter, weight, constant, explained``."""
-
-    def blocks() -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-        for batch in batches:
-            sample, is_candidate = read_bundle(work / f"sample-{batch.number}")
-            for group, members in zip(*groups.touching(batch.loads.rows), strict=True):
-                yield (
-                    group,
-                    np.array(batch.ids, object)[members != 0],
-                    (members[:, None] * sample)[members != 0],
-                    is_candidate[members != 0],
-                )
-
-    sums: dict[int, np.ndarray] = {}
-    for group, _, sample, _ in blocks() if count else ():
-        sums[group] = sums.get(group, 0) + sample.sum(axis=0)
-    selections = {group: Selection(sums[group], int(_FITTED_SHARE * len(sums[group]))) for group in sorted(sums)}
-    for _ in range(count):
-        for group, names, sample, is_candidate in blocks():
-            selections[group].offer(names[is_candidate].tolist(), sample[is_candidate])
-        for selection in selections.values():
-            selection.take()
-    rows = [
-        (groups.names[group], rank, meter, selection.weights[rank], selection.weights[0], explained)
-        for group, selection in selections.items()
-        for rank, (meter, explained) in enumerate(zip(selection.chosen, selection.explained, strict=True), start=1)
-    ]
-    return pd.DataFrame(rows, columns=["group", "rank", "meter", "weight", "constant", "explained"])

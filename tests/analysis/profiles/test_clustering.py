@@ -33,9 +33,8 @@ def test_representatives_are_those_that_refitting_every_candidate_would_pick():
     total, names, best = loads.sum(axis=0), list("abcdefghijkl"), []
     selection = Selection(total, 200)
     for _ in range(4):
-        selection.offer(names[:5], loads[:5])
-        selection.offer(names[5:], loads[5:])
-        selection.take()
+        row = np.r_[selection.gains(loads[:5]), selection.gains(loads[5:])].argmax()
+        selection.take(names[row], loads[row])
         fits = {i: LinearRegression().fit(loads[[*best, i], :200].T, total[:200]) for i in range(12) if i not in best}
         best.append(max(fits, key=lambda i: fits[i].score(loads[[*best, i], :200].T, total[:200])))
     assert selection.chosen == [names[i] for i in best]
