@@ -37,6 +37,8 @@ class Lookback:
     ----------
     clock : Clock
     queries : list of (cutoff, day, slot) arrays
+    names : tuple of str
+        Those of `AVERAGES` that are wanted, starting with "slow".
 
     Attributes
     ----------
@@ -44,8 +46,10 @@ class Lookback:
         For each array of queries, its indices into the tables that the methods return.
     """
 
-    def __init__(self, clock: Clock, queries: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> None:
-        self.clock = clock
+    def __init__(
+        self, clock: Clock, queries: list[tuple[np.ndarray, np.ndarray, np.ndarray]], names: tuple[str, ...] = AVERAGES
+    ) -> None:
+        self.clock, self._names = clock, names
         ages = [day - clock.day[cutoff] + (slot >= clock.slot[cutoff]) for cutoff, day, slot in queries]
         used = np.zeros((len(clock.dates), max(age.max(initial=0) for age in ages) + 1), bool)
         for (_, day, _), age in zip(queries, ages, strict=True):
@@ -56,41 +60,52 @@ class Lookback:
         ]
         target_day, age = np.nonzero(used)
         # The last pair is repeated to fill the last block.
-        target_day, age = (np.pad(values, (0, -len(age) % _BLOCK_PAIRS), "edge") for values in (target_day, age))
-        self._unknown_from = target_day - age + 1
-        self._days, self._weights = _in_blocks(self._unknown_from, _weights(clock, target_day, self._unknown_from))
+        size = max(min(_BLOCK_PAIRS, len(age)), 1)
+        target_day, age = (np.pad(values, (0, -len(age) % size), "edge") for values in (target_day, age))
+        unknown_from = target_day - age + 1
+        # Only the days in reach are laid out. A position of −1 stands for a gap.
+        first, stop = unknown_from.min(), unknown_from.max() + MEMORY_DAYS
+        self._positions = np.pad(clock.at, ((MEMORY_DAYS, 0), (0, 0)), constant_values=-1)[first:stop]
+        self._unknown_from = unknown_from - first
+        weights = _weights(clock, target_day, unknown_from)[[AVERAGES.index(name) for name in names]]
+        self._days, self._weights = _in_blocks(self._unknown_from.reshape(-1, size), weights)
+        self._weights_without_gaps = self._weights @ np.ones((*self._days.shape, clock.grid.slots), np.float32)
 
-    def averages(self, series: np.ndarray) -> dict[str, np.ndarray]:
-        """A flat table for each of `AVERAGES`, and the ``spread`` about the slow one.
+    def averages(self, series: np.ndarray, *, spread: bool = True) -> dict[str, np.ndarray]:
+        """A flat table for each of the averages and, if it is wanted, the ``spread`` about the slow one.
 
         Gaps are skipped. An average with no reading in reach is the slow one, and that is zero.
         """
-        days = self._by_day(series, MEMORY_DAYS)
-        known = ~np.isnan(days)
+        days = self._by_day(series)
+        gaps, weights = np.isnan(days), self._weights_without_gaps
+        if gaps.any():
+            days[gaps] = 0
+            weights = self._weights @ (~gaps).astype(np.float32)[self._days]
         # A block holds days after some of its cutoffs. Their weight is zero, so their squares must be finite.
-        values = np.where(known, days, 0).clip(-_LARGEST, _LARGEST)[self._days]
-        shape = (len(AVERAGES), -1)
-        sums, weights = ((self._weights @ part).reshape(shape) for part in (values, known[self._days]))
-        slow = sums[0] / (weights[0] + 1e-12)
-        squares = (self._weights[0] @ values**2).ravel() / (weights[0] + 1e-12)
+        values = days.clip(-_LARGEST, _LARGEST)[self._days]
+        sums, weights = (part.reshape(len(self._names), -1) for part in (self._weights @ values, weights))
+        slow_weight = weights[0] + 1e-12
+        slow = sums[0] / slow_weight
         sums += 1e-9 * slow
-        weights += 1e-9
-        sums /= weights
-        return dict(zip(AVERAGES, sums, strict=True)) | {"spread": np.sqrt(np.maximum(squares - slow**2, 0))}
+        sums /= weights + 1e-9
+        tables = dict(zip(self._names, sums, strict=True))
+        if spread:
+            squares = (self._weights[0] @ values**2).ravel() / slow_weight
+            tables["spread"] = np.sqrt(np.maximum(squares - slow**2, 0))
+        return tables
 
     def quartiles(self, series: np.ndarray, gap: np.ndarray) -> list[np.ndarray]:
         """Tables of the three quartiles of the last fortnight. The table `gap` stands in for gaps."""
-        days = self._by_day(series, _SORTED_DAYS)[self._unknown_from + np.arange(_SORTED_DAYS)[:, None]]
+        days = self._by_day(series)[self._unknown_from + np.arange(MEMORY_DAYS - _SORTED_DAYS, MEMORY_DAYS)[:, None]]
         days = days.reshape(_SORTED_DAYS, -1)
         np.copyto(days, gap, where=np.isnan(days))
         ranked = _sorted(days)
         middle = _SORTED_DAYS // 2
         return [ranked[middle // 2], (ranked[middle - 1] + ranked[middle]) / 2, ranked[~(middle // 2)]]
 
-    def _by_day(self, series: np.ndarray, lead: int) -> np.ndarray:
-        """A row for each day, after `lead` days of gaps."""
-        days = self.clock.by_day(series.astype(np.float32, copy=False))
-        return np.concatenate([np.full((lead, days.shape[1]), np.nan, np.float32), days])
+    def _by_day(self, series: np.ndarray) -> np.ndarray:
+        """A row for each day from `MEMORY_DAYS` before the first that is unknown to some query."""
+        return np.concatenate([series, [np.nan]], dtype=np.float32).take(self._positions)
 
 
 @layout_only
@@ -99,16 +114,18 @@ def row_lookback(plan: Plan) -> Lookback:
     return Lookback(plan.clock, [(plan.cutoff, plan.clock.day[plan.target], plan.clock.slot[plan.target])])
 
 
-def _in_blocks(unknown_from: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The days that each block of pairs spans, and its weights over them: (len(AVERAGES), blocks, pairs, days)."""
-    starts = unknown_from.reshape(-1, _BLOCK_PAIRS)
+def _in_blocks(starts: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The days that each block of pairs spans, and its weights over them: (averages, blocks, pairs, days).
+
+    `starts` has a row for each block, with its pairs' first days.
+    """
     first, last = starts.min(axis=1, keepdims=True), starts.max(axis=1, keepdims=True)
     width = (last - first).max() + MEMORY_DAYS
-    spread = np.zeros((len(AVERAGES), len(unknown_from), width), np.float32)
+    spread = np.zeros((len(weights), starts.size, width), np.float32)
     columns = (starts - first).reshape(-1, 1) + np.arange(MEMORY_DAYS)
     spread[:, np.arange(len(columns))[:, None], columns] = weights
     days = np.minimum(first + np.arange(width), last + MEMORY_DAYS - 1)
-    return days, spread.reshape(len(AVERAGES), -1, _BLOCK_PAIRS, width)
+    return days, spread.reshape(len(weights), *starts.shape, width)
 
 
 def _sorted(rows: np.ndarray) -> list[np.ndarray]:

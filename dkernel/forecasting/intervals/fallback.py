@@ -16,11 +16,7 @@ _ALIKE = 0.1  # the correlation assumed between the errors of two meters
 def profile_scatter(load: np.ndarray, profile: np.ndarray, clock: Clock) -> np.ndarray:
     """The `ANCHORS` quantiles of the readings less their `mean_profile`."""
     errors = load - profile.flat[clock.profile_cells]
-    errors.sort()  # Several times as fast as the selection of np.quantile
-    count = np.searchsorted(errors, np.nan)
-    ranks = ANCHORS * (count - 1)
-    below, above = errors[np.floor(ranks).astype(int)], errors[np.ceil(ranks).astype(int)]
-    return below + (above - below) * (ranks % 1)
+    return np.quantile(errors[~np.isnan(errors)], ANCHORS)
 
 
 def fallback_quantiles(

@@ -46,20 +46,24 @@ def scale_features(
     """
     rows, slots = plan.derived(_Rows), plan.clock.grid.slots
     load, forecast = load.astype(np.float32), forecast.astype(np.float32)
-    levels = rows.lookback.averages(load)
+    levels = rows.lookback.averages(load, spread=False)
     residual = np.full(len(load), np.nan, np.float32)
-    residual[rows.past] = abs(load[rows.past] - levels["baseline"][rows.past_cells])
+    expected = rows.past_lookback.averages(load, spread=False)["baseline"].take(rows.past_lookback.cells[0])
+    residual[rows.past] = abs(load[rows.past] - expected)
     residual[: np.argmax(~np.isnan(load)) + slots] = np.nan  # The first day has no baseline value.
-    sizes = rows.lookback.averages(residual)
+    sizes = rows.lookback.averages(residual, spread=False)
 
     def around(table: np.ndarray) -> np.ndarray:
         return (table.reshape(-1, slots) @ rows.smoother).ravel()[rows.cells]
 
     size = (around(sizes["baseline"]) + around(sizes["slow"])) / 2 + 0.002
-    known, total = (np.append(0, np.cumsum(x, dtype=float)) for x in (~np.isnan(residual), np.nan_to_num(residual)))
+    is_known = ~np.isnan(residual[rows.past])
+    known, total = np.zeros((2, len(is_known) + 1))
+    np.cumsum(is_known, out=known[1:])
+    np.cumsum(np.where(is_known, residual[rows.past], 0), dtype=float, out=total[1:])
 
     def lately(hours: float) -> np.ndarray:
-        stop = rows.cutoffs
+        stop = rows.cutoffs - rows.past.start
         start = np.maximum(stop - max(round(hours * slots / 24), 1), 0)
         count = known[stop] - known[start]
         mean = ((total[stop] - total[start]) / np.where(count > 0, count, np.nan)).astype(np.float32)
@@ -93,11 +97,10 @@ def recent_quantiles(load: np.ndarray, plan: Plan) -> np.ndarray:
 
     NaN where there are none.
     """
-    rows, clock = plan.derived(_Rows), plan.clock
-    days = np.vstack([np.full((_RANKED_DAYS, clock.grid.slots), np.nan), clock.by_day(load)], dtype=np.float32)
-    windows = sliding_window_view(days, _RANKED_DAYS, axis=0)[rows.days]
-    pooled = np.concatenate([np.roll(windows, k * rows.near, axis=1) for k in (-1, 0, 1)], axis=2)
-    pooled = np.ascontiguousarray(pooled).reshape(-1, 3 * _RANKED_DAYS)
+    rows = plan.derived(_Rows)
+    windows = np.concatenate([load, [np.nan]], dtype=np.float32).take(rows.ranked)
+    pooled = np.concatenate([windows, windows[:, rows.before], windows[:, rows.after]], axis=2)
+    pooled = pooled.reshape(-1, 3 * _RANKED_DAYS)
     pooled.sort(axis=1)
     last = np.maximum(np.count_nonzero(~np.isnan(pooled), axis=1) - 1, 0)
     ranks = np.rint(np.array([[0], [0.1], [0.5], [0.9]]) * last).astype(np.intp)
@@ -113,12 +116,16 @@ class _Rows:
         per_hour, day, slot = HOUR / clock.grid.step, clock.day[plan.target], clock.slot[plan.target]
         midnight = np.searchsorted(np.maximum.accumulate(clock.day), clock.day)
         self.cutoffs, self.cutoff = np.unique(plan.cutoff, return_inverse=True)
-        self.past = np.arange(max(self.cutoffs[0] - (MEMORY_DAYS + 2) * slots, 0), self.cutoffs[-1])
+        self.past = slice(max(self.cutoffs[0] - (MEMORY_DAYS + 2) * slots, 0), self.cutoffs[-1])
         past = (midnight[self.past], clock.day[self.past], clock.slot[self.past])
-        self.lookback = Lookback(clock, [past, (midnight[plan.cutoff], day, slot)])
-        self.past_cells, self.cells = self.lookback.cells
-        self.days, index = np.unique(clock.day[plan.cutoff], return_inverse=True)
-        self.day_cells, self.near = index * slots + slot, min(max(round(per_hour / 2), 1), slots // 12)
+        self.past_lookback = Lookback(clock, [past], ("slow", "baseline"))
+        self.lookback = Lookback(clock, [(midnight[plan.cutoff], day, slot)], ("slow", "baseline", "fast", "last"))
+        (self.cells,) = self.lookback.cells
+        days, index = np.unique(clock.day[plan.cutoff], return_inverse=True)
+        self.day_cells, near = index * slots + slot, min(max(round(per_hour / 2), 1), slots // 12)
+        positions = np.pad(clock.at, ((_RANKED_DAYS, 0), (0, 0)), constant_values=-1)
+        self.ranked = sliding_window_view(positions, _RANKED_DAYS, axis=0)[days].copy()
+        self.before, self.after = (np.roll(np.arange(slots), k * near) for k in (1, -1))
 
         apart = abs(np.arange(slots) - np.arange(slots)[:, None])
         smoother = np.maximum(1 - np.minimum(apart, slots - apart) / (2 * per_hour), 0)
