@@ -53,15 +53,7 @@ class Lives:
     @classmethod
     def of(cls, data: Data, store: Store) -> Self:
         """Check the keys of ``[data]`` against the store."""
-        grid = store.grid
-
-        def spells(key: str, periods: tuple[Period, ...]) -> tuple[Spell, ...]:
-            of_meters = [period for period in periods if period.meters or not period.covariates]
-            rows = [frozenset(rows_of(store, period.meters, key)) or None for period in of_meters]
-            return tuple(Spell(own, *ticks_of(period, grid, key)) for own, period in zip(rows, of_meters, strict=True))
-
-        dates = (grid.tick(when or "", "data.ends") for when in data.ends.values())
-        ends = dict(zip(rows_of(store, data.ends, "ends"), dates, strict=True))
+        rows_of(store, data.ends, "ends")
         successors = dict(
             zip(
                 *(rows_of(store, ids, "successors") for ids in (data.successors, data.successors.values())), strict=True
@@ -79,12 +71,13 @@ class Lives:
             chains[new].append((distance, old))
         loads = store.meter_slices(successors) if successors else {}
         predecessors = {new: {old: loads[old] for _, old in sorted(chain)} for new, chain in chains.items()}
-        excluded = spells("exclude", data.exclude)
-        omitted = frozenset(row for rows, *span in excluded if span == [-_ALWAYS, _ALWAYS] for row in rows or ())
+        excluded, omitted = (
+            _spells(store, data.exclude, "exclude"),
+            frozenset(rows_of(store, _omitted(data), "exclude")),
+        )
         if omitted and len(omitted) == len(store.meters):
             raise InputError("data.exclude names every meter of the store. Take some off it, or give them a period.")
-        ends |= dict.fromkeys([*successors, *omitted], -_ALWAYS)
-        return cls(ends, predecessors, omitted, excluded, spells("accept", data.accept))
+        return cls(ends_of(data, store), predecessors, omitted, excluded, _spells(store, data.accept, "accept"))
 
     def read(self, loads: LoadSlice, first: int, stop: int) -> np.ndarray:
         """The stored readings at ticks ``first:stop``, with any inherited ones, and none after a meter's end."""
@@ -106,6 +99,25 @@ class Lives:
             if spans := [*spans_for(self.excluded, row), *rejected.get(row, ())]:
                 load[:] = blanked(load, first, spans)
         return values
+
+
+def ends_of(data: Data, store: Store) -> dict[int, int]:
+    """See `Lives.ends`. Ids that the store lacks are passed over, since a night's files may be about to bring them."""
+    ends = {meter: store.grid.tick(when or "", "data.ends") for meter, when in data.ends.items()}
+    ends |= dict.fromkeys([*data.successors, *_omitted(data)], -_ALWAYS)
+    return {store.rows[meter]: tick for meter, tick in ends.items() if meter in store.rows}
+
+
+def _omitted(data: Data) -> list[str]:
+    return [meter for period in data.exclude if not (period.start or period.end) for meter in period.meters]
+
+
+def _spells(store: Store, periods: Iterable[Period], key: str) -> tuple[Spell, ...]:
+    return tuple(
+        Spell(frozenset(rows_of(store, period.meters, key)) or None, *ticks_of(period, store.grid, key))
+        for period in periods
+        if period.meters or not period.covariates
+    )
 
 
 def spans_for(spells: Iterable[Spell], row: int) -> list[tuple[int, int]]:

@@ -64,6 +64,8 @@ def origin_alerts(
     is_repeat = previous is not None and is_same_night(previous) and previous["origin"] == grid.time(origin).isoformat()
     # A second run that brings late weather or a correction, or follows an edit of the job, needs no new readings.
     is_mending = is_repeat and previous and (previous["problem"] or not files or any(map(_corrects, files)))
+    if is_repeat and previous and any(file["as"] == "covariates" and "reason" not in file for file in files):
+        is_mending = is_mending or all(alert["code"] != "no_new_readings" for alert in previous.get("alerts", []))
     if known_end is not None and fleet.end <= known_end and origin >= fleet.end and not is_mending:
         yield no_readings_alert(fleet.job, grid.time(fleet.end).isoformat())
     if previous is None or previous.get("latest_reading") != grid.time(fleet.store.stop).isoformat():

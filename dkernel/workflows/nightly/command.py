@@ -17,7 +17,7 @@ from dkernel.engine.alerts import Alert, in_order
 from dkernel.engine.connect import ClusterFile, choose_cluster, running
 from dkernel.engine.data_quality import Survey
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.forecast.records import due_origin, forecast_path
+from dkernel.engine.forecast.records import LOOK_BACKS, due_origin, forecast_path
 from dkernel.engine.runs import read_runs, recorded
 from dkernel.engine.summaries import NightlyFiles, stamped
 from dkernel.engine.tables import check_table
@@ -31,6 +31,7 @@ from dkernel.store.versions import Version, Versions
 from dkernel.workflows.nightly.alerts import file_alerts, is_same_night, no_readings_alert, origin_alerts
 from dkernel.workflows.nightly.inbox import read_journal, take_in, waiting
 from dkernel.workflows.nightly.issuing import issue_forecast
+from dkernel.workflows.nightly.look_back import is_past, look_back
 from dkernel.workflows.nightly.models import update_models
 from dkernel.workflows.nightly.monitoring import notify
 from dkernel.workflows.nightly.pruning import prune_files
@@ -89,7 +90,8 @@ def nightly(
     ----------
     job : path or Job
     origin : str, default=as ``nightly.origin`` says
-        Train and forecast as of this time.
+        Train and forecast as of this time. If the current version has seen later readings, the forecast and the
+        summary go to look-backs/, and nothing else changes.
     client, cluster, workers, progress
         See `train`.
     """
@@ -97,6 +99,9 @@ def nightly(
     files = NightlyFiles(job.output)
     try:
         with locked(job.output, "nightly"):
+            if origin is not None and is_past(job, origin):
+                with running(client, cluster, workers, progress) as runner:
+                    return _looked_back(Fleet(job), origin, runner)
             if done := _already_done(job, origin, files):
                 choose_cluster(client, cluster, workers)
                 return _nothing_new(job, done, files, started)
@@ -150,6 +155,13 @@ def _night(
         "key": _night_key(fleet, tick, version),
     }
     return files.write(forecast_path(fleet, tick).stem, summary, lambda: _report(fleet, forecast.survey))
+
+
+def _looked_back(fleet: Fleet, origin: str, runner: Runner) -> NightlyResult:
+    tick = fleet.origin(origin)
+    summary, path = look_back(fleet, tick, runner), forecast_path(fleet, tick, LOOK_BACKS).with_suffix(".json")
+    write_json(path, summary)
+    return NightlyResult(path, summary, True, summary["alerts"])
 
 
 def _notified(

@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 
 from dkernel.engine.readings.end import readings_end
+from dkernel.engine.readings.lives import ends_of
 from dkernel.errors import listing
 from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.job.schema import Job
@@ -73,10 +74,8 @@ class Vetting:
         if not is_group(job.store):
             return cls(0, set())
         store = Store(job.store)
-        ending = [store.rows[meter] for meter in (*job.data.ends, *job.data.successors) if meter in store.rows]
-        return cls(
-            len(store.meters), set(store.attributes.index), readings_end(store, ending).tick if store.meters else None
-        )
+        end = readings_end(store, ends_of(job.data, store)).tick if store.meters else None
+        return cls(len(store.meters), set(store.attributes.index), end)
 
     def check(self, writer: Writer, notes: list[str], is_unterminated: bool) -> None:
         """Raise `Held` if the file that `writer` has read is doubtful."""

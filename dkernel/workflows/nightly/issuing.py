@@ -27,14 +27,22 @@ class NightsForecast(NamedTuple):
 
 
 def issue_forecast(
-    fleet: Fleet, version: Version, origin: int, since: int, runner: Runner, refusal: str | None
+    fleet: Fleet,
+    version: Version,
+    origin: int,
+    since: int,
+    runner: Runner,
+    refusal: str | None,
+    *,
+    is_look_back: bool = False,
 ) -> NightsForecast:
     """The night's forecast. If there can be none, the rest of the night still goes on."""
     summary, failures = None, version.record.failures
     try:
         is_due = origin == due_origin(fleet)
         own = fleet_for(fleet.job, version) if refusal else fleet
-        window, is_look_back = forecast_window(own, [origin], is_live=is_due), is_closed(fleet, origin, is_due=is_due)
+        window = forecast_window(own, [origin], is_live=is_due)
+        is_look_back = is_look_back or is_closed(fleet, origin, is_due=is_due)
         result, survey = write_forecast(own, version, window, runner, since, is_look_back=is_look_back)
     except InputError as error:
         survey = survey_fleet(fleet, runner)

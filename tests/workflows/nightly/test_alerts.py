@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import threading
 import time
 
@@ -13,7 +14,7 @@ from dkernel import ingest, inspect, load_job, nightly, open_store, status, trai
 from dkernel.forecasting.synthetic import generate_fleet
 from dkernel.store.bundle import read_bundle
 from dkernel.workflows.nightly.inbox import read_journal, take_in, waiting
-from tests.helpers import make_job, make_store, run_cli
+from tests.helpers import make_job, make_store, run_cli, snapshot
 
 FLEET = generate_fleet(6, "2024-04-01", "2024-05-25", "UTC")
 LOADS = FLEET.loads.resample("1h").sum().round(3).add_prefix("m")
@@ -168,6 +169,33 @@ def test_no_file_only_bad_ones_or_half_a_day_is_an_alert(job, client):
     assert codes(nightly(job, client=client).alerts) == ["file_held", "no_new_readings"]
     deliver(job, DAY[:12].to_csv())
     assert codes(nightly(job, client=client).alerts) == ["partial_day"]
+
+
+def test_a_rerun_with_only_weather_neither_raises_nor_clears_the_alert_of_no_readings(job, client):
+    def with_weather(day):
+        deliver(job, FLEET.weather.loc[day].to_csv(), "weather.csv")
+        return nightly(job, client=client)
+
+    deliver(job, DAY.to_csv())
+    nightly(job, client=client)
+    night = with_weather("2024-05-24")
+    assert night.changed and codes(night.alerts) == []
+    night.path.write_text(json.dumps(night.summary | {"finished": "2024-05-22T02:30:00+00:00"}))
+    for _ in range(2):
+        assert codes(with_weather("2024-05-24").alerts) == ["no_new_readings"]
+
+
+def test_a_night_for_a_past_origin_changes_nothing_but_look_backs(job, client):
+    nightly(job, client=client)
+    deliver(job, DAY.to_csv())
+    before, result = snapshot(job.parent), nightly(job, origin="2024-05-10", client=client)
+    assert codes(result.alerts) == ["look_back"] and not result.summary["forecast"]["issued"]
+    assert sorted(path.name for path in result.path.parent.iterdir()) == [
+        "20240510T0000Z.json",
+        "20240510T0000Z.parquet",
+    ]
+    shutil.rmtree(result.path.parent)
+    assert snapshot(job.parent) == before
 
 
 def test_a_row_dated_years_ahead_leaves_train_its_fleet(job, client, caplog):
