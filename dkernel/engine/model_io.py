@@ -13,7 +13,7 @@ from dkernel.forecasting.fit_series import MeterModel
 from dkernel.forecasting.kinds.base import FOR_UPDATES, State
 from dkernel.job.data import CURATION_KEYS
 from dkernel.job.schema import Job
-from dkernel.store.arrays import digest, is_group
+from dkernel.store.arrays import is_group
 from dkernel.store.atomic import discard
 from dkernel.store.bundle import read_bundle, write_bundle
 from dkernel.store.integrity import is_usable
@@ -170,5 +170,4 @@ def _trained_job(version: Version) -> Job:
 
 
 def _is_same_store(fleet: Fleet, version: Version) -> bool:
-    meters = version.record.meters
-    return digest(fleet.store.meters[: meters.count]) == meters.digest and fleet.grid == version.record.grid
+    return version.record.meters.among(fleet.store.meters) is not None and fleet.grid == version.record.grid

@@ -14,8 +14,7 @@ import pandas as pd
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from dkernel.plots.style import printable
-from dkernel.wording import number
+from dkernel.wording import number, printable
 
 _LONGEST_CELL = 300
 _SCRIPT = """

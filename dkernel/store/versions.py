@@ -9,7 +9,7 @@ from typing import Any, Self
 from pydantic import TypeAdapter, ValidationError
 
 from dkernel.errors import InputError, suggest
-from dkernel.store.arrays import Damaged, is_group, read_group, write_group
+from dkernel.store.arrays import Damaged, digest, is_group, read_group, write_group
 from dkernel.store.atomic import clear_drafts, discard, duplicate
 from dkernel.timegrid import Grid
 
@@ -27,6 +27,10 @@ class Meters:
     count: int
     digest: str
     batch_size: int
+
+    def among(self, ids: list[str]) -> list[str] | None:
+        """Their ids, if a store's `ids` still begin with them."""
+        return own if digest(own := ids[: self.count]) == self.digest else None
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,6 @@
 """Jumps in a series' level: a wrong unit, which is never believed, and other shifts, which are after three days."""
 
-import math
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -12,10 +10,9 @@ from dkernel.forecasting.screening.reference import (
     OPENING_DAYS,
     median,
     reference_days,
-    reference_max,
-    robust_max,
     row_means,
 )
+from dkernel.forecasting.screening.sides import block_sides, is_lopsided, next_suspect
 
 PROBATION_DAYS = 3
 """A new level is believed once it has lasted longer than this."""
@@ -27,8 +24,7 @@ FAMILIAR_DAYS = 112
 """A level that a series has had within this many days is no news, as when a home's occupants return."""
 
 _REFERENCE_DAYS, _FLEET_REFERENCE_DAYS = 28, 7
-_MARGIN, _FLEET_MARGIN = 1.25, 1.1
-_MOST_BLOCKS, _SHARE_OUTSIDE = 8, 0.75
+_MOST_BLOCKS = 8
 _SMALLEST_FACTOR, _DEVIATIONS, _FLEET_DEVIATIONS = 1.7, 5.0, 3.0
 _WILD_FACTOR, _WILD_DAYS = 8.0, 28  # Such a level is rejected after all if it ends within these days.
 _FAR_FACTOR, _UNIT_FACTOR = 50.0, 400.0
@@ -46,15 +42,15 @@ def find_level_shifts(batch: Sequence[Screening], rules: Sequence[Rules]) -> Non
         return
     tables, is_fleet = list(map(_blocks, batch, rules)), rules[0].is_fleet
     days = _FLEET_REFERENCE_DAYS if is_fleet else _REFERENCE_DAYS
-    first_sides = _sides(np.stack(tables, axis=1), days, is_fleet)
-    for index in _is_lopsided(first_sides, tables[0].shape[1]).any(axis=1).nonzero()[0]:
+    first_sides = block_sides(np.stack(tables, axis=1), days, is_fleet)
+    for index in np.flatnonzero(is_lopsided(first_sides, tables[0].shape[1]).any(axis=1)).tolist():
         series, blocks, sides, position = batch[index], tables[index], first_sides[index], 0
         count = blocks.shape[1]
-        while len(suspect := _next_suspect(sides, position // (series.slots // count), count)):
-            reference = reference_days((blocks > 0).any(axis=1).nonzero()[0], suspect[0] // count, days)
+        while len(suspect := next_suspect(sides, position // (series.slots // count), count)):
+            reference = reference_days(np.flatnonzero((blocks > 0).any(axis=1)), suspect[0] // count, days)
             position, has_blanked = _judge(series, blocks, suspect, reference, rules[index])
             if has_blanked:
-                sides = _sides(blocks[:, None], days, is_fleet)[0]
+                sides = block_sides(blocks[:, None], days, is_fleet)[0]
 
 
 def comes_to_life(series: Screening, start: int, stop: int) -> bool:
@@ -118,37 +114,6 @@ def _reject_early_unit_jump(series: Screening, blocks: np.ndarray) -> None:
         if _is_lively(series.values[:start]) and _is_lively(series.values[start:stop]):
             series.report("unit jump", start, stop, float(median(factors[first:last])))
             blocks[first:last] = np.nan
-
-
-def _sides(blocks: np.ndarray, days: int, is_fleet: bool) -> np.ndarray:
-    """A row for each series: 1 for a block above its reference days, −1 for one below them, and else 0.
-
-    `blocks` has the shape (n_days, n_series, n_blocks).
-    """
-    count, is_live = blocks.shape[2], (blocks > 0).any(axis=2)
-    both = np.concatenate([blocks, 1 / blocks], axis=2)
-    excess = both / reference_max(both, is_live, days, partial(robust_max, ratio=_MARGIN))
-    outside = excess > (_FLEET_MARGIN if is_fleet else _MARGIN)
-    sides = outside[..., :count].view(np.int8) - outside[..., count:]
-    if is_fleet:  # A fleet at twice its highest needs only a few hours to show.
-        sides += np.int8(2) * (excess[..., :count] > 2)
-    sides[:, is_live.sum(axis=0) < FEWEST_DAYS] = 0
-    return sides.swapaxes(0, 1).reshape(blocks.shape[1], -1)
-
-
-def _is_lopsided(sides: np.ndarray, count: int) -> np.ndarray:
-    """For each day's worth of blocks, whether most are on one side."""
-    length = max(sides.shape[-1] - count + 1, 0)
-    return abs(sum(sides[..., k : k + length] for k in range(count))) >= math.ceil(_SHARE_OUTSIDE * count)
-
-
-def _next_suspect(sides: np.ndarray, start: int, count: int) -> np.ndarray:
-    """The blocks on one side in the first day's worth from `start` on that `_is_lopsided`, if there is one."""
-    sides[:start] = 0
-    if not len(windows := _is_lopsided(sides, count).nonzero()[0]):
-        return windows
-    window = sides[windows[0] : windows[0] + count]
-    return windows[0] + np.flatnonzero(np.sign(window) == np.sign(window.sum()))
 
 
 def _judge(

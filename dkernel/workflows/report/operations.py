@@ -10,7 +10,7 @@ from dkernel.engine.model_io import site_weights
 from dkernel.engine.summaries import NightlyFiles
 from dkernel.plots.nights import accuracy_by_night
 from dkernel.plots.page import Page
-from dkernel.wording import counted
+from dkernel.wording import counted, counts
 from dkernel.workflows.report.sources import Sources
 
 _BAD, _FEWEST_NIGHTS = 1.5, 4
@@ -46,7 +46,7 @@ def night(page: Page, sources: Sources) -> None:
     page.say(
         f"The run for {pd.Timestamp(record['origin']):%Y-%m-%d %H:%M} ended with version {record['version']}. "
         f"Files taken in: {files['reason'].isna().sum():,} of {len(files):,}. "
-        f"Meters' models: {', '.join(f'{count:,} {name}' for name, count in outcomes.items())}."
+        f"Meters' models: {counts(outcomes)}."
     )
     page.table("Files set aside", files.dropna())
 

@@ -10,7 +10,7 @@ from dkernel.engine.forecast.records import ISSUED, SCORES
 from dkernel.engine.tables import check_table
 from dkernel.errors import InputError
 from dkernel.job.schema import JobLike, load_job
-from dkernel.store.arrays import Damaged, digest
+from dkernel.store.arrays import Damaged
 from dkernel.store.integrity import Damage, store_damage, versions_damage
 from dkernel.store.reader import Store
 from dkernel.store.versions import Version, Versions
@@ -34,8 +34,7 @@ def verify(target: JobLike) -> list[Damage]:
 def _trained_ids(store: Path, version: Path) -> list[str] | None:
     """The meters of a version, if the store still has them in its order."""
     with suppress(InputError):  # Damage of either is reported in its own right.
-        meters = Version.open(version).record.meters
-        return ids if digest(ids := Store(store).meters[: meters.count]) == meters.digest else None
+        return Version.open(version).record.meters.among(Store(store).meters)
     return None
 
 
