@@ -16,9 +16,10 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from dkernel import __version__
+from dkernel.cluster.runner import Runner
 from dkernel.engine.fleet import Fleet
 from dkernel.store.arrays import digest
-from dkernel.store.atomic import clear_drafts, discard, write_json
+from dkernel.store.atomic import clear_drafts, discard, make_volatile, recover_volatile, write_json
 from dkernel.store.lock import holder, locked
 from dkernel.timegrid import DAY
 
@@ -92,9 +93,16 @@ def work_folder(fleet: Fleet, command: str, *arguments: Any) -> Iterator[Path]:
     for outdated in work.parent.glob(f"{command}-*"):
         if outdated != work:
             discard(outdated)
+    recover_volatile(work)
     work.mkdir(parents=True, exist_ok=True)
     yield work
     discard(work)
+
+
+def spare_disk(work: Path, runner: Runner) -> None:
+    """Work without a cluster is short, and quicker to repeat after a power cut than to write to the disk."""
+    if runner.client is None:
+        make_volatile(work)
 
 
 @contextmanager

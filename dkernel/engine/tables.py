@@ -3,7 +3,6 @@
 import shutil
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -22,7 +21,6 @@ from dkernel.store.atomic import draft
 from dkernel.timegrid import Grid
 
 _ROWS_AT_A_TIME = 250_000
-_ParquetWriter = partial(pyarrow.parquet.ParquetWriter, write_page_checksum=True)
 
 
 def table_path(path: str | PathLike[str]) -> Path:
@@ -44,7 +42,7 @@ def write_tables(target: Path, tables: Iterable[pa.Table], timezone: str) -> int
             for table in tables:
                 table = _for_csv(table, timezone) if is_csv else table
                 if writer is None:
-                    writer = (pyarrow.csv.CSVWriter if is_csv else _ParquetWriter)(path, table.schema)
+                    writer = (pyarrow.csv.CSVWriter if is_csv else _parquet_writer)(path, table.schema)
                 writer.write_table(table)
                 rows += len(table)
         finally:
@@ -126,6 +124,12 @@ def text_column(labels: Sequence[str], indices: np.ndarray) -> pa.Array:
 def time_column(grid: Grid, ticks: np.ndarray) -> pa.Array:
     """The starts of these intervals."""
     return pa.array(grid.seconds(ticks) * 1_000_000, pa.timestamp("us", "UTC"))
+
+
+def _parquet_writer(path: Path, schema: pa.Schema) -> pyarrow.parquet.ParquetWriter:
+    """Forecasts do not repeat, and a dictionary of them would only cost time."""
+    repeating = [field.name for field in schema if not pa.types.is_floating(field.type) or field.name == "actual"]
+    return pyarrow.parquet.ParquetWriter(path, schema, use_dictionary=repeating, write_page_checksum=True)
 
 
 def _stream(path: Path, columns: list[str] | None = None) -> Iterator[pa.Table]:

@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 _DRAFT = ".draft-"
+_VOLATILE, _VOLATILE_DEPTH = ".volatile", 4
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 
 
 @contextmanager
@@ -19,15 +21,15 @@ def draft(target: Path, suffix: str | None = None, *, durable: bool = True) -> I
 
     A file replaces an older one. If a folder of that name is there already it is kept: folders are
     named for their content, and a task may run twice. The path has the `suffix`, by default the target's.
-    What no later run will read need not be `durable` through a power cut.
+    What no later run will read need not be `durable` through a power cut, nor need what `make_volatile` covers.
     """
     target.parent.mkdir(parents=True, exist_ok=True)
+    durable = durable and not any((folder / _VOLATILE).exists() for folder in target.parents[:_VOLATILE_DEPTH])
     path = draft_name(target if suffix is None else target.with_suffix(suffix))
     try:
         yield path
         if durable:
-            for written in [*path.rglob("*"), path] if path.is_dir() else [path]:
-                _sync(written)
+            _sync_all(path)
         try:
             path.replace(target)
         except OSError:
@@ -37,6 +39,24 @@ def draft(target: Path, suffix: str | None = None, *, durable: bool = True) -> I
             _sync(target.parent)
     finally:
         _delete(path)
+
+
+def make_volatile(folder: Path) -> None:
+    """Stop waiting for the disk in a folder that only this machine writes to. It is then trusted until a restart."""
+    if _BOOT_ID.exists():
+        with draft(folder / _VOLATILE) as path:
+            path.write_bytes(_BOOT_ID.read_bytes())
+
+
+def recover_volatile(folder: Path) -> None:
+    """Undo `make_volatile`: bring the folder onto the disk, or discard it if a restart may have lost a part of it."""
+    if not (mark := folder / _VOLATILE).exists():
+        return
+    if _BOOT_ID.exists() and mark.read_bytes() == _BOOT_ID.read_bytes():
+        _sync_all(folder)
+        mark.unlink()
+    else:
+        discard(folder)
 
 
 def write_json(target: Path, content: Any) -> None:
@@ -91,6 +111,11 @@ def _delete(path: Path) -> None:
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)
+
+
+def _sync_all(path: Path) -> None:
+    for written in [*path.rglob("*"), path] if path.is_dir() else [path]:
+        _sync(written)
 
 
 def _sync(path: Path) -> None:

@@ -19,7 +19,7 @@ from dkernel.engine.forecast.output import ForecastTable
 from dkernel.engine.forecast.records import LAST_FORECAST, LOOK_BACKS, due_origin, forecast_path, is_closed
 from dkernel.engine.forecast.views import refuse_missing_covariates
 from dkernel.engine.model_io import fleet_for
-from dkernel.engine.runs import scratch
+from dkernel.engine.runs import scratch, spare_disk
 from dkernel.engine.tables import copy_table, read_table, table_path
 from dkernel.engine.window import Window, forecast_window
 from dkernel.engine.workload import forecast_seconds
@@ -150,6 +150,7 @@ def write_forecast(
     is_issued = not (is_look_back or has_hindsight)
     path = forecast_path(fleet, tick) if is_issued else target or forecast_path(fleet, tick, LOOK_BACKS)
     with scratch(fleet.job.output) as work:
+        spare_disk(work, runner)
         made = forecast_fleet(fleet, version, window, work, runner)
         if not imputes:
             made.covariates.refuse_missing(fleet.store)

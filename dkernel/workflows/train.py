@@ -11,7 +11,7 @@ from dkernel.engine.fit.driver import fit_fleet
 from dkernel.engine.fleet import Fleet
 from dkernel.engine.model_io import none_fitted, publish
 from dkernel.engine.readings.screen import log_screened
-from dkernel.engine.runs import resumable
+from dkernel.engine.runs import resumable, spare_disk
 from dkernel.engine.window import training_window
 from dkernel.engine.workload import fit_seconds
 from dkernel.job.schema import JobLike, load_job
@@ -86,6 +86,7 @@ def train(
         fleet.warn_of_unused_readings(window.origins[0])
     with resumable(fleet, "train", window.origins) as work:
         with running(client, cluster, workers, progress, fit_seconds(fleet, window)) as runner:
+            spare_disk(work, runner)
             fitted = fit_fleet(fleet, window, work, runner)
         version, refusal = publish(fleet, fitted)
     if not refusal and (message := none_fitted(version)):

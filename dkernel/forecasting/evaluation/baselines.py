@@ -22,9 +22,7 @@ def baseline_forecasts(load: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
     # A fortnight of NaN in front keeps every index below in range.
     padded = np.concatenate([np.full((1, *load.shape[1:]), np.nan), load])
     days = padded[np.pad(clock.at + 1, [(14, 0), (0, 0)])]
-    daily, weekly = carried_forward(days), np.empty_like(days)
-    for weekday in range(7):
-        weekly[weekday::7] = carried_forward(days[weekday::7])
+    daily, weekly = _filled(days, 1), _filled(days, 7)
     week = daily[14 + known_day - np.arange(7)[:, None], slot]
     with np.errstate(invalid="ignore"):
         week_mean = np.nansum(week, axis=0) / np.count_nonzero(~np.isnan(week), axis=0)
@@ -34,3 +32,13 @@ def baseline_forecasts(load: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
         "last_week": weekly[14 + known_day - (known_day - day) % 7, slot],
         "week_mean": week_mean,
     }
+
+
+def _filled(days: np.ndarray, lag: int) -> np.ndarray:
+    """Each gap filled from `lag` days before. Few days have gaps, so this beats `carried_forward`."""
+    filled, gaps = days.copy(), np.isnan(days)
+    by_day = gaps.reshape(len(days), -1)
+    start = by_day.all(axis=1).argmin() + lag
+    for day in start + np.flatnonzero(by_day[start:].any(axis=1)):
+        np.copyto(filled[day], filled[day - lag], where=gaps[day])
+    return filled

@@ -13,7 +13,7 @@ import pyarrow as pa
 from dkernel.cluster.runner import Progress
 from dkernel.engine.connect import ClusterFile, running
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.runs import resumable
+from dkernel.engine.runs import resumable, spare_disk
 from dkernel.engine.tables import copy_table, read_table, table_path, write_tables
 from dkernel.errors import InputError, suggest
 from dkernel.forecasting.evaluation.scores import compare_tables
@@ -139,6 +139,7 @@ def backtest(
     replay = _replay(fleet, rivals)
     with resumable(fleet, "backtest") as work:
         with running(client, cluster, workers, progress, replay.seconds) as runner:
+            spare_disk(work, runner)
             results = replay.run(work, runner)
         for outdated in (RANKING, COMPARED):
             discard(job.output / outdated)
