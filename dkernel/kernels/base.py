@@ -184,7 +184,7 @@ def inverse_lengthscales(lengthscale: ArrayLike, X: np.ndarray) -> np.ndarray:
         raise ValueError(f"Expected one lengthscale, or one for each of the {X.shape[1]} features; got {widths.size}.")
     if not (widths > 0).all():
         raise ValueError(f"Every lengthscale must be > 0, got {lengthscale!r}.")
-    return np.broadcast_to(1 / widths, X.shape[1]).astype(X.dtype)
+    return np.full(X.shape[1], 1 / widths, X.dtype)
 
 
 def _as_kernel(value: Kernel | float) -> Kernel:

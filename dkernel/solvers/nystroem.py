@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, lapack, solve_triangular
 
 from dkernel.kernels.base import Kernel
-from dkernel.kernels.fused import Design, expand
+from dkernel.kernels.fused import DesignMatrix, expand
 from dkernel.solvers.ridge import ridge_path
 
 _LEADING_LANDMARKS = 31
@@ -95,9 +95,9 @@ class Basis:
         return self._design.gram(X, np.subtract(y, self.level, dtype=np.float64), weights)
 
     @cached_property
-    def _design(self) -> Design:
+    def _design(self) -> DesignMatrix:
         explained = np.ascontiguousarray(self.explained.T)
-        return Design(self.kernel.against(self.landmarks), self.linear, self.centre, explained)
+        return DesignMatrix(self.kernel.against(self.landmarks), self.linear, self.centre, explained)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the design, since a kernel's `Fill` may be a closure."""
@@ -105,7 +105,7 @@ class Basis:
 
     def solve(self, gram: np.ndarray, Cs: ArrayLike) -> np.ndarray:
         """Coefficients of shape (size, len(Cs)): one column for each C."""
-        return ridge_path(self._floored(gram)[:-1, :-1], gram[:-1, -1], self.root, 1 / np.asarray(Cs, dtype=float))
+        return ridge_path(self.floored(gram)[:-1, :-1], gram[:-1, -1], self.root, 1 / np.asarray(Cs, dtype=float))
 
     def may_resolve(self, weight: float, C: float) -> bool:
         """Before a pass: whether the weakest direction is strong enough for `has_resolved` to notice it."""
@@ -117,7 +117,7 @@ class Basis:
 
     def has_resolved(self, gram: np.ndarray, C: float, fit: np.ndarray | None = None, share: float = 0.01) -> bool:
         """After a pass: whether as much rounding again moves the solution by under `share` of its residual."""
-        fit, rougher = self.solve(gram, [C]) if fit is None else fit, self.solve(self._floored(gram), [C])
+        fit, rougher = self.solve(gram, [C]) if fit is None else fit, self.solve(self.floored(gram), [C])
         change, error = (fit - rougher)[:, 0], squared_errors(gram, fit)[0]
         is_measurable = error > 10 * self._rounding * gram[-1, -1]
         return bool(is_measurable and change @ gram[:-1, :-1] @ change <= share**2 * error)
@@ -126,8 +126,8 @@ class Basis:
     def _rounding(self) -> float:
         return float(np.sqrt(self.size) * np.finfo(self.landmarks.dtype).eps)
 
-    def _floored(self, gram: np.ndarray) -> np.ndarray:
-        """Raising the diagonal by its own rounding error keeps the matrix positive definite."""
+    def floored(self, gram: np.ndarray) -> np.ndarray:
+        """A copy with the diagonal raised by its own rounding error, which keeps it positive definite."""
         raised = gram.copy()
         np.einsum("ii->i", raised)[:-2] *= 1 + self._rounding
         return raised

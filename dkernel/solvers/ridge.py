@@ -36,6 +36,12 @@ def ridge_path(normal: np.ndarray, moment: np.ndarray, root: np.ndarray, penalti
     return np.vstack([solution, free[:, None] - projection @ solution])
 
 
+def solve_positive(system: np.ndarray, moment: np.ndarray) -> np.ndarray:
+    """The solution of a symmetric system that is positive definite, unless rounding has spoilt that."""
+    _, solution, info = lapack.dposv(system.T, moment, lower=True)
+    return np.linalg.solve(system, moment) if info else solution
+
+
 def _by_cholesky(normal: np.ndarray, moment: np.ndarray, root: np.ndarray, penalties: np.ndarray) -> np.ndarray | None:
     """None if rounding has left one of the systems indefinite."""
     metric, columns = root @ root.T, []

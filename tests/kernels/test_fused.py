@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from dkernel.errors import InputError
 from dkernel.kernels import RBF, Matern, RationalQuadratic
-from dkernel.kernels.fused import Design, dispatch, expand, kernel_path
+from dkernel.kernels.fused import DesignMatrix, dispatch, expand, kernel_path
 from dkernel.solvers.nystroem import Basis
 
 WIDTHS = np.array([1.5, np.inf, 3.0, 2.0, 0.9])
@@ -67,12 +67,12 @@ def test_a_gram_matrix_equals_its_formula_on_every_path(path, dtype, n_leading):
         centre, explained = rng.random(m + 2).astype(dtype), (rng.random((min(n_leading, m), m)) / m).astype(dtype)
         D = np.column_stack([K - K[:, : len(explained)] @ explained, X[:, linear]]) - centre
         D = np.column_stack([D, np.ones(len(X)), y])
-        design, index = Design(fill, linear, centre, explained), rng.integers(len(X), size=len(X) // 2)
+        design, groups = DesignMatrix(fill, linear, centre, explained), rng.choice([0, 2], len(X))
         for layout in layouts(X):
             for found, expected in [
                 (design.gram(layout, y), D.T @ D),
                 (design.gram(layout, y, weights), D.T * weights @ D),
-                (design.gram(layout, y, weights, index), D[index].T * weights[index] @ D[index]),
+                (design.grams(layout, y, weights, groups, 3), [D.T * (weights * (groups == g)) @ D for g in range(3)]),
             ]:
                 np.testing.assert_allclose(found, expected, atol=TOLERANCE[dtype] * len(X))
 
@@ -80,7 +80,7 @@ def test_a_gram_matrix_equals_its_formula_on_every_path(path, dtype, n_leading):
 def test_a_design_may_have_no_kernel(path):
     X = np.random.default_rng(0).normal(size=(300, 20))
     D = np.column_stack([X - 0.5, np.ones(300), X[:, 0]])
-    np.testing.assert_allclose(Design.without_kernel(np.full(20, 0.5)).gram(X, X[:, 0]), D.T @ D, atol=1e-10)
+    np.testing.assert_allclose(DesignMatrix.without_kernel(np.full(20, 0.5)).gram(X, X[:, 0]), D.T @ D, atol=1e-10)
 
 
 @pytest.mark.parametrize("dtype", TOLERANCE)

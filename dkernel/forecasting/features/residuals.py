@@ -90,7 +90,6 @@ class ResidualFeatures:
 
 
 @layout_only
-@layout_only
 def _lookback(plan: Plan) -> Lookback:
     """Its queries are the rows of `plan`, and the last position before each cutoff as seen from itself."""
     clock, last = plan.clock, plan.cutoff - 1

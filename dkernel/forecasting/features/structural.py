@@ -61,7 +61,6 @@ def _covariate_history(plan: Plan, name: str) -> np.ndarray:
 
 
 @layout_only
-@layout_only
 def _calendar_inputs(plan: Plan, term: str) -> TermInputs:
     groups = plan.derived(_calendar_groups)
     columns = [scale * column for group, scale in _TERMS[term].items() for column in groups[group]]
@@ -69,7 +68,6 @@ def _calendar_inputs(plan: Plan, term: str) -> TermInputs:
     return TermInputs(np.stack(columns, axis=1, dtype=np.float32), gate.astype(np.float32))
 
 
-@layout_only
 @layout_only
 def _calendar_groups(plan: Plan) -> dict[str, list[np.ndarray]]:
     clock = plan.clock

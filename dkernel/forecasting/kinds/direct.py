@@ -132,3 +132,9 @@ def unpack(state: State) -> Expansion:
     return Expansion(
         from_spec(state["kernel"]), state["centres"], state["weights"], state["slopes"], state["intercept"]
     )
+
+
+def in_half_precision(values: np.ndarray) -> np.ndarray:
+    """Rounded to float16 where that has the range, as float32. A version then saves them in two bytes each."""
+    is_within = abs(values) < np.finfo(np.float16).max
+    return np.where(is_within, np.where(is_within, values, 0).astype(np.float16), values).astype(np.float32)

@@ -4,8 +4,8 @@ For a `Radial` kernel, compiled loops keep a tile of rows by centres in register
 the sum or the Gram update. Any other kernel, and any installation without those loops, takes their NumPy twin.
 """
 
-from dkernel.kernels.fused.design import Design
+from dkernel.kernels.fused.design import DesignMatrix
 from dkernel.kernels.fused.dispatch import kernel_path
 from dkernel.kernels.fused.expansion import expand
 
-__all__ = ["Design", "expand", "kernel_path"]
+__all__ = ["DesignMatrix", "expand", "kernel_path"]

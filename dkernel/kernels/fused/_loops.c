@@ -38,10 +38,9 @@ static const double EXP2_DOUBLE[] = {
     6.9314718055994529e-01, 1,
 };
 
-/* A matrix with strides in bytes. With an `index`, the rows are those that it lists. */
+/* A matrix with strides in bytes. */
 typedef struct {
     const char *data;
-    const Py_ssize_t *index;
     Py_ssize_t n_rows, n_features, row, column;
     int is_double;
 } Rows;
@@ -61,12 +60,17 @@ typedef struct {
 } Sum;
 
 typedef struct {
-    const Py_ssize_t *linear;
+    const Py_ssize_t *linear, *groups;
     const void *centre, *explained;
     const double *target, *weights;
-    Py_ssize_t n_linear, n_leading;
+    Py_ssize_t n_linear, n_leading, n_groups, width;
     double *out;
 } Gram;
+
+/* The rows of a group that wait for their block to fill. */
+typedef struct {
+    Py_ssize_t rows[BLOCK], count, n_blocks;
+} Queue;
 
 /* The memory and the arrays of one call, which are released together. */
 typedef struct {
@@ -79,6 +83,20 @@ static void *allocate(Arena *arena, size_t size) {
     void *block = arena->blocks[arena->n_blocks++] = aligned_alloc(64, (size / 64 + 1) * 64);
     arena->has_failed |= !block;
     return block;
+}
+
+static void *allocate_zeros(Arena *arena, size_t size) {
+    void *block = allocate(arena, size);
+    return block ? memset(block, 0, size) : NULL;
+}
+
+/* Copy a matrix's lower triangle to its upper one, in strips that stay in cache. */
+static void mirror(double *matrix, Py_ssize_t width) {
+    for (Py_ssize_t first = 0; first < width; first += 16) {
+        for (Py_ssize_t i = first; i < width; i++) {
+            for (Py_ssize_t j = first; j < MIN(first + 16, i); j++) matrix[j * width + i] = matrix[i * width + j];
+        }
+    }
 }
 
 /* How far the next block of rows has been fetched. That is spread over the tiles of this block, whose arithmetic
@@ -95,7 +113,7 @@ static inline Py_ssize_t prefetch_share(const Rows *X, Py_ssize_t n_tiles) {
 }
 
 static inline void prefetch(const Rows *X, Ahead *ahead, Py_ssize_t n_lines) {
-    Py_ssize_t line = X->is_double ? 8 : 16, count = X->index ? 0 : MIN(BLOCK, X->n_rows - ahead->first);
+    Py_ssize_t line = X->is_double ? 8 : 16, count = MIN(BLOCK, X->n_rows - ahead->first);
     for (; n_lines && ahead->row < count && ahead->feature < X->n_features; n_lines--) {
         __builtin_prefetch(X->data + (ahead->first + ahead->row) * X->row + ahead->feature * X->column, 0, 2);
         if (is_by_column(X) && (ahead->row += line) >= count) ahead->row = 0, ahead->feature++;
@@ -184,22 +202,18 @@ static void *contiguous(Arena *arena, PyObject *array, char format, int flags, i
 static const Py_ssize_t *indices(Arena *arena, PyObject *array, Py_ssize_t *length, Py_ssize_t limit) {
     const Py_ssize_t *values = contiguous(arena, array, 'n', 0, 1, length);
     int is_within = 1;
-    for (Py_ssize_t i = 0, n = PyErr_Occurred() ? 0 : *length; i < n; i++) is_within &= 0 <= values[i] && values[i] < limit;
+    if (PyErr_Occurred()) return NULL;
+    for (Py_ssize_t i = 0; i < *length; i++) is_within &= 0 <= values[i] && values[i] < limit;
     require(is_within, "An index is out of range.");
     return values;
 }
 
-static Rows rows_of(Arena *arena, PyObject *X, PyObject *index) {
+static Rows rows_of(Arena *arena, PyObject *X) {
     const Py_buffer *buffer = view(arena, X, PyBUF_STRIDES, 2);
     if (!buffer) return (Rows){0};
     require(buffer->format[0] == 'f' || buffer->format[0] == 'd', "X must be aligned, and float32 or float64.");
-    Rows rows = {buffer->buf,        NULL, buffer->shape[0], buffer->shape[1], buffer->strides[0],
-                 buffer->strides[1], buffer->format[0] == 'd'};
-    if (index != Py_None) {
-        rows.n_rows = -1;
-        rows.index = indices(arena, index, &rows.n_rows, buffer->shape[0]);
-    }
-    return rows;
+    const Py_ssize_t *shape = buffer->shape, *strides = buffer->strides;
+    return (Rows){buffer->buf, shape[0], shape[1], strides[0], strides[1], buffer->format[0] == 'd'};
 }
 
 static Radial radial_of(Arena *arena, PyObject *const parts[4], int power, char real, Py_ssize_t n_features) {
@@ -237,7 +251,7 @@ static PyObject *expand(PyObject *module, PyObject *arguments) {
     Arena arena = {0};
     char real = is_double ? 'd' : 'f';
     const Path *path = path_named(name);
-    Rows rows = rows_of(&arena, X, Py_None);
+    Rows rows = rows_of(&arena, X);
     Radial radial = radial_of(&arena, parts, power, real, rows.n_features);
     Sum sum;
     sum.weights = VECTOR(&arena, weights, real, radial.n_centres);
@@ -255,25 +269,29 @@ static PyObject *expand(PyObject *module, PyObject *arguments) {
 static PyObject *gram(PyObject *module, PyObject *arguments) {
     const char *name;
     int is_double, power;
-    PyObject *parts[4], *X, *index, *target, *weights, *linear, *centre, *explained, *out;
+    PyObject *parts[4], *X, *groups, *target, *weights, *linear, *centre, *explained, *out;
     if (!PyArg_ParseTuple(arguments, "sp(OOOOi)OOOOOOOO", &name, &is_double, &parts[0], &parts[1], &parts[2], &parts[3],
-                          &power, &X, &index, &target, &weights, &linear, &centre, &explained, &out))
+                          &power, &X, &groups, &target, &weights, &linear, &centre, &explained, &out))
         return NULL;
     Arena arena = {0};
     char real = is_double ? 'd' : 'f';
     const Path *path = path_named(name);
-    Rows rows = rows_of(&arena, X, index);
+    Rows rows = rows_of(&arena, X);
     Radial radial = radial_of(&arena, parts, power, real, rows.n_features);
     Gram gram = {.n_linear = -1};
     gram.linear = indices(&arena, linear, &gram.n_linear, rows.n_features);
-    Py_ssize_t width = radial.n_centres + gram.n_linear + 2, shape[] = {-1, radial.n_centres};
+    Py_ssize_t width = gram.width = radial.n_centres + gram.n_linear + 2;
+    Py_ssize_t shape[] = {-1, radial.n_centres}, out_shape[] = {-1, width, width};
     gram.target = VECTOR(&arena, target, 'd', rows.n_rows);
     gram.weights = weights == Py_None ? NULL : VECTOR(&arena, weights, 'd', rows.n_rows);
     gram.centre = VECTOR(&arena, centre, real, width - 2);
     gram.explained = contiguous(&arena, explained, real, 0, 2, shape);
     gram.n_leading = shape[0];
     require(gram.n_leading <= MIN(MOST_LEADING, radial.n_centres), "There are too many leading columns.");
-    gram.out = contiguous(&arena, out, 'd', PyBUF_WRITABLE, 2, (Py_ssize_t[]){width, width});
+    gram.out = contiguous(&arena, out, 'd', PyBUF_WRITABLE, 3, out_shape);
+    gram.n_groups = out_shape[0];
+    require(gram.n_groups > 0, "There must be a group.");
+    gram.groups = groups == Py_None ? NULL : indices(&arena, groups, &rows.n_rows, gram.n_groups);
     if (!PyErr_Occurred()) {
         Py_BEGIN_ALLOW_THREADS
         path->gram[is_double](&arena, &rows, &radial, &gram);
@@ -295,7 +313,7 @@ static PyObject *supported(PyObject *module, PyObject *unused) {
 
 static PyMethodDef METHODS[] = {
     {"expand", expand, METH_VARARGS, "Write a kernel expansion's value at each row."},
-    {"gram", gram, METH_VARARGS, "Add the Gram matrix of some rows to a symmetric matrix."},
+    {"gram", gram, METH_VARARGS, "Add the Gram matrix of each group of rows to a symmetric matrix."},
     {"supported", supported, METH_NOARGS, "The instruction sets that this CPU has, widest first."},
     {NULL},
 };

@@ -11,7 +11,7 @@ from dkernel.kernels.fused.dispatch import compiled, in_parts, readable
 
 
 @dataclass(frozen=True)
-class Design:
+class DesignMatrix:
     """The columns D = [kernel columns, linear features, 1, y].
 
     Attributes
@@ -37,22 +37,25 @@ class Design:
         nothing = np.empty((0, 0), centre.dtype)
         return cls(Radial(Squares.of(nothing, centre[:0]), 1), np.arange(len(centre)), centre, nothing)
 
-    def gram(
-        self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None, index: np.ndarray | None = None
+    def gram(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Dᵀ diag(weights) D in float64."""
+        return self.grams(X, y, weights, None, 1)[0]
+
+    def grams(
+        self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, groups: np.ndarray | None, n_groups: int
     ) -> np.ndarray:
-        """Dᵀ diag(weights) D in float64, over all the rows or those in `index`."""
-        if index is not None:
-            y, weights = y[index], None if weights is None else weights[index]
+        """The `gram` of each group of rows, in one pass. `groups` has each row's, in ``range(n_groups)``."""
         loop, width = compiled("gram", self.fill), len(self.centre) + 2
         if loop is None:
-            return self._gram_in_numpy(X if index is None else X[index], y, weights)
+            members = [slice(None)] if groups is None else (np.flatnonzero(groups == g) for g in range(n_groups))
+            return np.array([self._gram_in_numpy(X[rows], y[rows], _part(weights, rows)) for rows in members])
         X = readable(X)
 
         def part(rows: slice) -> np.ndarray:
-            chosen = (X[rows], None) if index is None else (X, np.ascontiguousarray(index[rows], np.intp))
-            vectors = (None if v is None else np.require(v[rows], np.float64, "CA") for v in (y, weights))
-            loop(*chosen, *vectors, self.linear, self.centre, self.explained, total := np.zeros((width, width)))
-            return total
+            vectors = _part(groups, rows, np.intp), _part(y, rows), _part(weights, rows)
+            totals = np.zeros((n_groups, width, width))
+            loop(X[rows], *vectors, self.linear, self.centre, self.explained, totals)
+            return totals
 
         first, *others = in_parts(part, len(y), width**2 // 2)
         return sum(others, first)
@@ -79,3 +82,10 @@ class Design:
                 block *= np.sqrt(weights[rows], dtype=dtype)
             total += np.matmul(block, block.T, out=product)  # NumPy calls SYRK for this form.
         return total
+
+
+def _part(values: np.ndarray | None, rows: slice | np.ndarray, dtype: type = np.float64) -> np.ndarray | None:
+    if values is None:
+        return None
+    part = np.ascontiguousarray(values[rows], dtype)
+    return part if part.flags.aligned else part.copy()

@@ -82,16 +82,21 @@ static TARGET Vector *NAME(centres)(Arena *arena, const Radial *radial) {
     return NAME(panels)(arena, radial->right, radial->depth, radial->n_centres, radial->power ? 1 : -LOG2_E, 1);
 }
 
-/* inputs[j][r] = X[first + r, j] for `count` rows; zero for the rest of the block. */
-static TARGET void NAME(read)(REAL *restrict inputs, const Rows *X, Py_ssize_t first, Py_ssize_t count) {
-    const char *rows[BLOCK];
-    for (Py_ssize_t r = 0; r < count; r++) rows[r] = X->data + (X->index ? X->index[first + r] : first + r) * X->row;
-    int is_contiguous = !X->index && X->row == sizeof(REAL) && X->is_double == (sizeof(REAL) == 8) && count == BLOCK;
+/* inputs[j][r] = X[rows[r], j] for `count` rising rows; zero for the rest of the block. */
+static TARGET void NAME(read)(REAL *restrict inputs, const Rows *X, const Py_ssize_t *rows, Py_ssize_t count) {
+    Py_ssize_t offsets[BLOCK];
+    for (Py_ssize_t r = 0; r < count; r++) offsets[r] = rows[r] * X->row;
+    int is_contiguous = count == BLOCK && offsets[BLOCK - 1] - offsets[0] == (BLOCK - 1) * (Py_ssize_t)sizeof(REAL) &&
+                        X->row == sizeof(REAL) && X->is_double == (sizeof(REAL) == 8);
     for (Py_ssize_t j = 0; j < X->n_features; j++, inputs += PITCH) {
-        Py_ssize_t offset = j * X->column;
-        if (is_contiguous) EACH(v, BLOCK / LANES) ((Vector *)inputs)[v] = ((const Unaligned *)(rows[0] + offset))[v];
-        else if (X->is_double) for (Py_ssize_t r = 0; r < count; r++) inputs[r] = *(const double *)(rows[r] + offset);
-        else for (Py_ssize_t r = 0; r < count; r++) inputs[r] = *(const float *)(rows[r] + offset);
+        const char *column = X->data + j * X->column;
+        if (is_contiguous) {
+            EACH(v, BLOCK / LANES) ((Vector *)inputs)[v] = ((const Unaligned *)(column + offsets[0]))[v];
+        } else if (X->is_double) {
+            for (Py_ssize_t r = 0; r < count; r++) inputs[r] = *(const double *)(column + offsets[r]);
+        } else {
+            for (Py_ssize_t r = 0; r < count; r++) inputs[r] = *(const float *)(column + offsets[r]);
+        }
         for (Py_ssize_t r = count; r < BLOCK; r++) inputs[r] = 0;
     }
 }
@@ -132,8 +137,10 @@ static TARGET void NAME(expand)(Arena *arena, const Rows *X, const Radial *radia
 
     for (Py_ssize_t first = 0; first < X->n_rows; first += BLOCK) {
         Py_ssize_t count = MIN(BLOCK, X->n_rows - first);
+        Py_ssize_t rows[BLOCK];
         double linear[BLOCK] = {0};
-        NAME(read)(inputs, X, first, count);
+        for (Py_ssize_t r = 0; r < count; r++) rows[r] = first + r;
+        NAME(read)(inputs, X, rows, count);
         for (Py_ssize_t j = 0; j < X->n_features; j++) {
             REAL *column = inputs + j * PITCH, low = sum->bounds[j], high = sum->bounds[X->n_features + j];
             double slope = sum->slopes[j];
@@ -187,9 +194,65 @@ INLINE void NAME(gram_tile)(int n, const REAL *columns, const Vector *design, Py
     EACH(r, ROWS) EACH(v, n) sums[v * height + r] += tile[r][v];
 }
 
+/* What a Gram pass keeps from block to block. */
+typedef struct {
+    const Vector *right, *explained, *centre;
+    REAL *inputs, *left, *leading;
+    Vector *design;
+} NAME(Pass);
+
+#define COLUMN(design, j) ((REAL *)((design) + (j) / LANES * PANEL) + (j) % LANES)
+
+/* Write the design's rows for a block of the inputs. */
+static TARGET void NAME(design)(const NAME(Pass) *pass, const Rows *X, const Radial *radial, const Gram *gram,
+                                const Py_ssize_t *rows, Py_ssize_t count) {
+    Py_ssize_t m = radial->n_centres, n_panels = DIVIDE_UP(m, LANES), n_leading = gram->n_leading;
+    REAL roots[BLOCK] = {0};
+    for (Py_ssize_t r = 0; r < count; r++) roots[r] = gram->weights ? sqrt(gram->weights[rows[r]]) : 1;
+    NAME(read)(pass->inputs, X, rows, count);
+    if (m) NAME(augment)(pass->left, pass->inputs, radial);
+    for (Py_ssize_t panel = 0; panel * LANES < n_leading; panel += WIDE) {
+        for (Py_ssize_t r = 0; r < count; r += ROWS) {
+            WITH_WIDTH(DIVIDE_UP(n_leading, LANES) - panel, NAME(leading_tile), radial, pass->left + r,
+                       pass->right + panel * radial->depth, (Vector *)(pass->leading + r * MOST_LEADING) + panel);
+        }
+    }
+    for (Py_ssize_t panel = 0; panel < n_panels; panel += WIDE) {
+        for (Py_ssize_t r = 0; r < count; r += ROWS) {
+            WITH_WIDTH(n_panels - panel, NAME(design_tile), radial, pass->left + r, pass->right + panel * radial->depth,
+                       pass->leading + r * MOST_LEADING, pass->explained + panel * n_leading, n_leading,
+                       pass->centre + panel, roots + r, pass->design + panel * PANEL + r);
+        }
+    }
+    for (Py_ssize_t j = 0; j < gram->n_linear; j++) {
+        const REAL *source = pass->inputs + gram->linear[j] * PITCH, mean = ((const REAL *)gram->centre)[m + j];
+        REAL values[BLOCK], *column = COLUMN(pass->design, m + j);
+        for (int r = 0; r < BLOCK; r++) values[r] = (source[r] - mean) * roots[r];
+        for (Py_ssize_t r = 0; r < count; r++) column[r * LANES] = values[r];
+    }
+    for (Py_ssize_t r = 0; r < count; r++) {
+        COLUMN(pass->design, gram->width - 2)[r * LANES] = roots[r];
+        COLUMN(pass->design, gram->width - 1)[r * LANES] = (REAL)gram->target[rows[r]] * roots[r];
+    }
+}
+
+/* Add the products of the design's columns to the lower triangle of `sums`, and meanwhile fetch the rows `ahead`. */
+static TARGET void NAME(add_products)(Vector *sums, const Vector *design, Py_ssize_t width, Py_ssize_t count,
+                                      const Rows *X, Ahead ahead) {
+    Py_ssize_t n_panels = DIVIDE_UP(width, LANES), height = n_panels * LANES;
+    Py_ssize_t share = prefetch_share(X, DIVIDE_UP(n_panels, WIDE) * DIVIDE_UP(width, ROWS) / 2);
+    for (Py_ssize_t panel = 0; panel < n_panels; panel += WIDE) {
+        for (Py_ssize_t i = panel * LANES; i < width; i += ROWS) {
+            prefetch(X, &ahead, share);
+            WITH_WIDTH(i / LANES - panel + 1, NAME(gram_tile), COLUMN(design, i), design + panel * PANEL, count,
+                       sums + panel * height + i, height);
+        }
+    }
+}
+
 /* Move the lower triangle of `sums` into the double-precision total. */
-static TARGET void NAME(flush)(Vector *sums, Py_ssize_t height, double *total, Py_ssize_t width) {
-    for (Py_ssize_t first = 0; first < width; first += LANES, sums += height) {
+static TARGET void NAME(flush)(Vector *sums, double *total, Py_ssize_t width) {
+    for (Py_ssize_t first = 0; first < width; first += LANES, sums += DIVIDE_UP(width, LANES) * LANES) {
         for (Py_ssize_t i = first; i < width; i++) {
             double *row = total + i * width + first;
             if (i - first >= LANES) EACH(lane, LANES) row[lane] += sums[i][lane];
@@ -199,66 +262,37 @@ static TARGET void NAME(flush)(Vector *sums, Py_ssize_t height, double *total, P
     }
 }
 
+/* The rows are read in order. Each waits until its group has a whole block, so the blocks of all groups come from
+ * much the same stretch of X, which is then in cache. */
 static TARGET void NAME(gram)(Arena *arena, const Rows *X, const Radial *radial, const Gram *gram) {
-    Py_ssize_t m = radial->n_centres, width = m + gram->n_linear + 2, n_leading = gram->n_leading;
-    Py_ssize_t n_kernel = DIVIDE_UP(m, LANES), n_panels = DIVIDE_UP(width, LANES), height = n_panels * LANES;
-    const REAL *means = gram->centre;
-    const Vector *right = NAME(centres)(arena, radial), *centre = NAME(panels)(arena, means, 1, m, 1, 0);
-    const Vector *explained = NAME(panels)(arena, gram->explained, n_leading, m, -1, 0);
-    REAL *inputs = allocate(arena, X->n_features * PITCH * sizeof(REAL));
-    REAL *left = allocate(arena, radial->depth * PITCH * sizeof(REAL));
-    REAL *leading = allocate(arena, BLOCK * MOST_LEADING * sizeof(REAL));
-    Vector *design = allocate(arena, n_panels * PANEL * BYTES), *sums = allocate(arena, n_panels * height * BYTES);
-    Py_ssize_t share = prefetch_share(X, DIVIDE_UP(n_panels, WIDE) * DIVIDE_UP(width, ROWS) / 2);
+    Py_ssize_t m = radial->n_centres, width = gram->width, n_panels = DIVIDE_UP(width, LANES);
+    Py_ssize_t size = n_panels * n_panels * LANES;
+    NAME(Pass) pass;
+    pass.right = NAME(centres)(arena, radial);
+    pass.explained = NAME(panels)(arena, gram->explained, gram->n_leading, m, -1, 0);
+    pass.centre = NAME(panels)(arena, gram->centre, 1, m, 1, 0);
+    pass.inputs = allocate(arena, X->n_features * PITCH * sizeof(REAL));
+    pass.left = allocate(arena, radial->depth * PITCH * sizeof(REAL));
+    pass.leading = allocate(arena, BLOCK * MOST_LEADING * sizeof(REAL));
+    pass.design = allocate_zeros(arena, n_panels * PANEL * BYTES);
+    Vector *sums = allocate_zeros(arena, gram->n_groups * size * BYTES);
+    Queue *queues = allocate_zeros(arena, gram->n_groups * sizeof(Queue));
     if (arena->has_failed) return;
-    memset(design, 0, n_panels * PANEL * BYTES);
-    memset(sums, 0, n_panels * height * BYTES);
-#define COLUMN(j) ((REAL *)(design + (j) / LANES * PANEL) + (j) % LANES)
 
-    for (Py_ssize_t first = 0; first < X->n_rows; first += BLOCK) {
-        Py_ssize_t count = MIN(BLOCK, X->n_rows - first);
-        REAL roots[BLOCK] = {0};
-        for (Py_ssize_t r = 0; r < count; r++) roots[r] = gram->weights ? sqrt(gram->weights[first + r]) : 1;
-        NAME(read)(inputs, X, first, count);
-        if (m) NAME(augment)(left, inputs, radial);
-        for (Py_ssize_t panel = 0; panel * LANES < n_leading; panel += WIDE) {
-            for (Py_ssize_t r = 0; r < count; r += ROWS) {
-                WITH_WIDTH(DIVIDE_UP(n_leading, LANES) - panel, NAME(leading_tile), radial, left + r,
-                           right + panel * radial->depth, (Vector *)(leading + r * MOST_LEADING) + panel);
-            }
-        }
-        for (Py_ssize_t panel = 0; panel < n_kernel; panel += WIDE) {
-            for (Py_ssize_t r = 0; r < count; r += ROWS) {
-                WITH_WIDTH(n_kernel - panel, NAME(design_tile), radial, left + r, right + panel * radial->depth,
-                           leading + r * MOST_LEADING, explained + panel * n_leading, n_leading, centre + panel,
-                           roots + r, design + panel * PANEL + r);
-            }
-        }
-        for (Py_ssize_t j = 0; j < gram->n_linear; j++) {
-            const REAL *source = inputs + gram->linear[j] * PITCH, mean = means[m + j];
-            REAL values[BLOCK], *column = COLUMN(m + j);
-            for (int r = 0; r < BLOCK; r++) values[r] = (source[r] - mean) * roots[r];
-            for (Py_ssize_t r = 0; r < count; r++) column[r * LANES] = values[r];
-        }
-        for (Py_ssize_t r = 0; r < count; r++) {
-            COLUMN(width - 2)[r * LANES] = roots[r];
-            COLUMN(width - 1)[r * LANES] = (REAL)gram->target[first + r] * roots[r];
-        }
-
-        Ahead ahead = {first + BLOCK};
-        for (Py_ssize_t panel = 0; panel < n_panels; panel += WIDE) {
-            for (Py_ssize_t i = panel * LANES; i < width; i += ROWS) {
-                prefetch(X, &ahead, share);
-                WITH_WIDTH(i / LANES - panel + 1, NAME(gram_tile), COLUMN(i), design + panel * PANEL, count,
-                           sums + panel * height + i, height);
-            }
-        }
-        if ((first / BLOCK + 1) % BLOCKS_A_FLUSH == 0 || first + count == X->n_rows) {
-            NAME(flush)(sums, height, gram->out, width);
-        }
-    }
-    for (Py_ssize_t i = 0; i < width; i++) {
-        for (Py_ssize_t j = 0; j < i; j++) gram->out[j * width + i] = gram->out[i * width + j];
+    /* A turn for each row, and then one for each group's last block. */
+    for (Py_ssize_t turn = 0, fetched = 0; turn < X->n_rows + gram->n_groups; turn++) {
+        int is_last = turn >= X->n_rows;
+        Py_ssize_t group = is_last ? turn - X->n_rows : gram->groups ? gram->groups[turn] : 0;
+        Queue *queue = &queues[group];
+        if (!is_last) queue->rows[queue->count++] = turn;
+        if (!is_last && queue->count < BLOCK) continue;
+        double *total = gram->out + group * width * width;
+        fetched = fetched + BLOCK > turn ? fetched + BLOCK : turn + 1;
+        NAME(design)(&pass, X, radial, gram, queue->rows, queue->count);
+        NAME(add_products)(sums + group * size, pass.design, width, queue->count, X, (Ahead){fetched});
+        queue->count = 0;
+        if (is_last || ++queue->n_blocks % BLOCKS_A_FLUSH == 0) NAME(flush)(sums + group * size, total, width);
+        if (is_last) mirror(total, width);
     }
 }
 

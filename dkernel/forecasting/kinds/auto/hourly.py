@@ -1,35 +1,32 @@
 """An hourly linear model on `Features`: one ridge regression for each hour of the local day."""
 
-from itertools import pairwise
-
 import numpy as np
 
-from dkernel.forecasting.kinds.direct import Rows
+from dkernel.forecasting.kinds.direct import Rows, in_half_precision
 from dkernel.forecasting.plan import Plan, layout_only
+from dkernel.kernels.fused import DesignMatrix
+from dkernel.solvers.ridge import solve_positive
 
 _HOURS = 24
 _PENALTY, _INTERCEPT_PENALTY = 30.0, 3.0
 _NEIGHBOUR_WEIGHT = 0.3  # of the rows of the hours before and after
+_SMOOTHING = np.eye(_HOURS) + _NEIGHBOUR_WEIGHT * (np.roll(np.eye(_HOURS), 1, 0) + np.roll(np.eye(_HOURS), -1, 0))
 
 
 def fit_hourly(rows: Rows, plan: Plan) -> tuple[np.ndarray, float]:
     """For each hour the slopes and then the intercept, and the weighted sum of squared errors on `rows`."""
+    centre = rows.X[:: 1 + len(rows.y) // 200 | 1].mean(axis=0)
     hours = plan.derived(_hours)[rows.index]
-    order, centre = np.argsort(hours, kind="stable"), rows.X.mean(axis=0)
-    columns = np.empty((len(centre) + 2, len(order)), np.float32)
-    np.take(rows.X.T, order, axis=1, out=columns[:-2], mode="clip")
-    columns[:-2] -= centre[:, None]
-    columns[-2], columns[-1] = 1, rows.y[order]
-    columns *= np.sqrt(rows.weights[order], dtype=np.float32)
-    blocks = (columns[:, start:stop] for start, stop in pairwise(np.searchsorted(hours[order], range(_HOURS + 1))))
-    grams = np.array([block @ block.T for block in blocks], np.float64)
-
-    smooth = grams + _NEIGHBOUR_WEIGHT * (np.roll(grams, 1, axis=0) + np.roll(grams, -1, axis=0))
-    penalty = np.diag([*[_PENALTY] * len(centre), _INTERCEPT_PENALTY])
-    coefficients = np.linalg.solve(smooth[:, :-1, :-1] + penalty, smooth[:, :-1, -1:])
-    residual = np.concatenate([coefficients, np.full((_HOURS, 1, 1), -1)], axis=1)
-    coefficients[:, -1, 0] -= coefficients[:, :-1, 0] @ centre
-    return coefficients[..., 0].astype(np.float32), float((residual * (grams @ residual)).sum())
+    grams = DesignMatrix.without_kernel(centre).grams(rows.X, rows.y, rows.weights, hours, _HOURS)
+    systems = (_SMOOTHING @ grams.reshape(_HOURS, -1)).reshape(grams.shape)
+    np.einsum("hii->hi", systems)[:, :-1] += [*[_PENALTY] * len(centre), _INTERCEPT_PENALTY]
+    # With −1 for the target, a row times its Gram matrix times itself is the hour's squared error.
+    residual = np.full(grams.shape[:2], -1.0)
+    for row, system in zip(residual, systems, strict=True):
+        row[:-1] = solve_positive(system[:-1, :-1], system[-1, :-1])
+    error = float(np.vdot(residual, grams @ residual[..., None]))
+    residual[:, -2] -= residual[:, :-2] @ centre
+    return in_half_precision(residual[:, :-1]), error
 
 
 def predict_hourly(coefficients: np.ndarray, X: np.ndarray, plan: Plan) -> np.ndarray:

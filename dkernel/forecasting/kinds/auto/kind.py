@@ -83,7 +83,7 @@ class Auto(Kind):
         rows = Rows.of(load, plan, scaling)
         is_noisy = blending.persistence(rows, plan) < _NOISY
         gains = tuned["covariates"] if tuned and "covariates" in tuned else self._gains(rows, shared, is_noisy=is_noisy)
-        series = Series(load, plan, scaling, rows, covariate_weights(gains))
+        series = Series(load, plan, scaling, rows, covariate_weights(gains), is_noisy)
         may_blend = self.structural and not is_noisy
         fit = fit_lagged(series, rng, shared, tuned, hold_out=may_blend or bool(plan.quantiles))
         fit = replace(fit, tuned=fit.tuned | {"covariates": gains})

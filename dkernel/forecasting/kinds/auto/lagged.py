@@ -15,6 +15,7 @@ from dkernel.forecasting.kinds.auto import update
 from dkernel.forecasting.kinds.auto.covariates import without_unused
 from dkernel.forecasting.kinds.auto.hourly import fit_hourly, predict_hourly
 from dkernel.forecasting.kinds.auto.search import (
+    FEW_LANDMARKS,
     Trial,
     basis_on,
     best_of,
@@ -27,6 +28,7 @@ from dkernel.forecasting.kinds.base import Fit, Rng, State
 from dkernel.forecasting.kinds.direct import DirectModel, Rows, Scaling, input_bounds, pack, unpack
 from dkernel.forecasting.plan import Plan
 from dkernel.solvers.nystroem import squared_errors
+from dkernel.solvers.selection import best_landmarks
 
 # The largest model's landmarks, and the fall in validation MSE that smaller ones must reach for it to be tried.
 # A series that stands alone has to learn by itself what a global model would have taught it.
@@ -35,31 +37,37 @@ _LARGEST_IN_A_FLEET, _LARGEST_ALONE = (448, 0.5), (1024, 0.25)
 # The hourly model's share, where its squared error on the training rows is within this ratio of the kernel models'.
 _HOURLY_SHARE, _HOURLY_RATIO = 0.3, 1.15
 
-_POOLED_LANDMARKS = 512
-_POOLED_LENGTHSCALE = 1.3
+_POOLED_LANDMARKS, _POOLED_CANDIDATES = 96, 384
+_SELECTION_ROWS = 50_000
+_POOLED_LENGTHSCALE = 1.5
 # The fleet's rows share their days' weather, so they hold less evidence than their count suggests.
 _POOLED_CAUTION = 0.3
 
 
 @dataclass(frozen=True)
 class Series:
-    """A load with its training plan, its rows, and the `covariate_weights` that it is fitted with."""
+    """A load with its training plan and rows, the `covariate_weights` that it is fitted with, and its noisiness."""
 
     load: np.ndarray
     plan: Plan
     scaling: Scaling
     rows: Rows
     weights: dict[str, float]
+    is_noisy: bool
 
 
 def fit_pooled(rows: Rows, weights: dict[str, float], rng: Rng) -> State:
     """The global model of several meters' rows. `weights` are the covariates'."""
     rows = without_unused(rows, weights)
-    basis = basis_on(scaled_kernel(rows, weights, _POOLED_LENGTHSCALE), _draw(rows, _POOLED_LANDMARKS, rng))
-    trial = Trial.run(basis, rows)
+    kernel, candidates = scaled_kernel(rows, weights, _POOLED_LENGTHSCALE), _draw(rows, _POOLED_CANDIDATES, rng)
+    # Every meter evaluates this model on all its rows, so it gets few landmarks, and those are chosen well.
+    some = rows.only(slice(None, None, -(-len(rows.y) // _SELECTION_ROWS)))
+    C = Trial.run(basis_on(kernel, candidates[:FEW_LANDMARKS]), rows).best_C * len(rows.y) / len(some.y)
+    many = basis_on(kernel, candidates)
+    chosen = best_landmarks(many, many.gram(some.X, some.y, some.weights), C * _POOLED_CAUTION, _POOLED_LANDMARKS)
+    trial = Trial.run(basis := basis_on(kernel, chosen), rows)
     model = basis.expansion(basis.solve(trial.gram, [trial.best_C * _POOLED_CAUTION])[:, 0])
-    # Every meter evaluates this on all its rows, which double precision would copy.
-    return {"model": pack(replace(model, slopes=model.slopes.astype(np.float32))), "bounds": input_bounds(rows.X)}
+    return {"model": pack(model), "bounds": input_bounds(rows.X)}
 
 
 def fit_lagged(series: Series, rng: Rng, shared: State | None, tuned: State | None, *, hold_out: bool) -> Fit:
@@ -75,7 +83,7 @@ def fit_lagged(series: Series, rng: Rng, shared: State | None, tuned: State | No
         basis = meter_basis(rows, weights, landmarks[: tuned["n_landmarks"]], tuned["lengthscale"])
         gram = basis.gram(rows.X, rows.y, rows.weights)
     else:
-        trials = search(rows, weights, landmarks, worth)
+        trials = search(rows, weights, landmarks, worth, expect_little=series.is_noisy and bool(shared))
         count, lengthscale = best_of(trials)
         best, table = trials[count, lengthscale], search_table(trials, scaling.std)
         basis, gram = best.basis, best.gram

@@ -6,15 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from dkernel.forecasting.kinds.direct import Rows
+from dkernel.forecasting.kinds.direct import Rows, in_half_precision
 from dkernel.kernels import Kernel, RationalQuadratic
 from dkernel.solvers.cross_validation import block_grams, fold_errors, fold_solutions
 from dkernel.solvers.nystroem import Basis
 
-CS = (1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2)
-FEW_LANDMARKS, SOME_LANDMARKS = 64, 192
+CS: tuple[float, ...] = (1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2)
+FEWEST_LANDMARKS, FEW_LANDMARKS, SOME_LANDMARKS = 6, 64, 192
 
-_WORTH_SOME = 0.04  # the fall in validation MSE that the smallest model must reach for the next to be tried
+_WORTH_FEW, _WORTH_SOME = 0.01, 0.04  # the fall in validation MSE that smaller models must reach for these to be tried
 _WIDER, _NARROWER = (1.4, 2.0, 2.8, 4.0, 5.6), (0.7, 0.5)
 _C_STEP, _C_LIMITS = 4.0, (CS[0], 1e4)  # At the lower limit a model has all but vanished.
 _WORTH_A_STEP = 0.002  # the fall in validation MSE at the edge of a grid for which the search goes beyond it
@@ -93,14 +93,21 @@ Trials = dict[tuple[int, float], Trial]
 """By the count of landmarks and the lengthscale."""
 
 
-def search(rows: Rows, weights: Mapping[str, float], landmarks: np.ndarray, worth_all: float) -> Trials:
-    """Try ever larger models; the one on all of `landmarks` if the others lower the MSE by the share `worth_all`."""
+def search(
+    rows: Rows, weights: Mapping[str, float], landmarks: np.ndarray, worth_all: float, *, expect_little: bool
+) -> Trials:
+    """Try ever larger models; the one on all of `landmarks` if the others lower the MSE by the share `worth_all`.
+
+    With `expect_little`, as of what a global model leaves of a home, the first is all but linear.
+    """
     trials: Trials = {}
     held_out = slice(int(_EDGES[1] * len(rows.y)), None)
     error_without = np.average(rows.y[held_out] ** 2, weights=rows.weights[held_out])
 
     def attempt(count: int, lengthscale: float) -> None:
-        Cs = [trials[best_of(trials)].best_C * factor for factor in (0.5, 2, 8)] if trials else CS
+        Cs = CS[:3] if count == FEWEST_LANDMARKS else CS
+        if count > FEW_LANDMARKS:
+            Cs = tuple(trials[best_of(trials)].best_C * factor for factor in (0.5, 2, 8))
         trials[count, lengthscale] = Trial.run(meter_basis(rows, weights, landmarks[:count], lengthscale), rows, Cs)
 
     def has_removed(share: float) -> bool:
@@ -117,7 +124,10 @@ def search(rows: Rows, weights: Mapping[str, float], landmarks: np.ndarray, wort
             last = lengthscale
         return last
 
-    attempt(FEW_LANDMARKS, 1.0)
+    if expect_little:
+        attempt(FEWEST_LANDMARKS, 1.0)
+    if not expect_little or has_removed(_WORTH_FEW):
+        attempt(FEW_LANDMARKS, 1.0)
     if has_removed(_WORTH_SOME):
         attempt(SOME_LANDMARKS, 1.0)
     if has_removed(worth_all):
@@ -141,7 +151,8 @@ def search_table(trials: Trials, std: float) -> dict[str, list[Any]]:
 
 
 def meter_basis(rows: Rows, weights: Mapping[str, float], landmarks: np.ndarray, lengthscale: float) -> Basis:
-    """The basis of one series' model."""
+    """The basis of one series' model. Its landmarks keep only what the kernel needs, so that they save compactly."""
+    landmarks = np.where([name in _ONLY_LINEAR for name in rows.names], 0, in_half_precision(landmarks))
     return basis_on(scaled_kernel(rows, weights, lengthscale, _ONLY_LINEAR), landmarks)
 
 
@@ -163,5 +174,5 @@ def scaled_kernel(
         return np.inf if name in left_out else _WIDTHS.get(name, 1.0)
 
     widths = np.array([width(name) for name in rows.names])
-    radius = np.sqrt((rows.X[:: 1 + len(rows.y) // 2000].var(axis=0) / widths**2).sum())
+    radius = np.sqrt((rows.X[:: 1 + len(rows.y) // 500 | 1].var(axis=0) / widths**2).sum())
     return RationalQuadratic(widths * lengthscale * radius)

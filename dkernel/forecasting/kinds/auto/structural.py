@@ -168,7 +168,6 @@ def _term(name: str, inputs: TermInputs, positions: np.ndarray, size: float) -> 
 
 
 @layout_only
-@layout_only
 def _shared_term(plan: Plan, name: str, size: float) -> Term:
     """A term of the calendar alone, which is the same for every series."""
     return _term(name, term_inputs(plan, name, {}, _stop(plan)), np.arange(len(plan.clock)), size)
