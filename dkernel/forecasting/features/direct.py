@@ -1,7 +1,9 @@
 """The inputs of the direct models: one row for each origin and target, from what the origin knew."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,9 @@ from dkernel.forecasting.plan import Plan, layout_only
 from dkernel.timegrid import HOUR
 
 Columns = dict[str, np.ndarray]
+
+_N_LOAD_COLUMNS = 35
+_DEPARTURES = (*(name for name in AVERAGES if name not in ("baseline", "slow")), "low", "median", "high")
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class FeatureBuilder:
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self._layout = plan, plan.derived(_Layout)
-        self._covariates: dict[tuple[str, float, float], Columns] = {}
+        self._shared: dict[tuple[Any, ...], tuple[list[str], np.ndarray]] = {}
         self._last: tuple[object, Features | None] = None, None
 
     def __call__(self, load: np.ndarray, zero: float, covariate_scales: Mapping[str, tuple[float, float]]) -> Features:
@@ -51,19 +56,29 @@ class FeatureBuilder:
         asked, (last_asked, last) = (zero, dict(covariate_scales), load.tobytes()), self._last
         if last and asked == last_asked:  # A night's gate forecasts the same readings with two models.
             return last
+        names, shared = self._shared_columns(covariate_scales)
+        X, own = np.empty((_N_LOAD_COLUMNS + len(names), len(self.plan)), np.float32), []
         columns, baseline, spread = self._layout.load_columns(load, zero)
-        columns |= self._layout.calendar
-        for name, (mean, std) in covariate_scales.items():
-            if (name, mean, std) not in self._covariates:
-                self._covariates[name, mean, std] = self._layout.covariate_columns(
-                    (self.plan.covariates[name] - mean) / std
-                )
-            columns |= {f"{name}:{key}": value for key, value in self._covariates[name, mean, std].items()}
-        X = np.stack(list(columns.values()), dtype=np.float32).T
+        # Each column is stored as it is made, so that the next reuses its memory while that is in cache.
+        for row, (name, column) in zip(X[:_N_LOAD_COLUMNS], columns, strict=True):
+            row[:] = column
+            own.append(name)
+        X[_N_LOAD_COLUMNS:] = shared
         X.flags.writeable = False
-        features = Features(list(columns), X, baseline, spread)
+        features = Features([*own, *names], X.T, baseline, spread)
         self._last = asked, features
         return features
+
+    def _shared_columns(self, scales: Mapping[str, tuple[float, float]]) -> tuple[list[str], np.ndarray]:
+        """The names and the values of the columns that do not depend on the load."""
+        key = tuple((name, *scale) for name, scale in scales.items())
+        if key not in self._shared:
+            columns = dict(self._layout.calendar)
+            for name, mean, std in key:
+                own = self._layout.covariate_columns((self.plan.covariates[name] - mean) / std)
+                columns |= {f"{name}:{suffix}": column for suffix, column in own.items()}
+            self._shared[key] = list(columns), np.stack(list(columns.values()))
+        return self._shared[key]
 
 
 @layout_only
@@ -89,63 +104,82 @@ class _Layout:
         )
         self._recent_cells, self._cells, *self._neighbours = self._lookback.cells
         self.calendar = self._calendar_columns()
+        # Sums are needed only between these places in the recent span: each cutoff, and so many steps before it.
+        ends = self._cutoffs - self._recent[0]
+        spans = (round(3 * self._per_hour), round(6 * self._per_hour), grid.slots, 2 * grid.slots)
+        starts = {steps: np.maximum(ends - steps, 0) for steps in (0, *spans)}
+        self._marks = np.unique(np.concatenate([[0], *starts.values()]))
+        self._marks_before = {steps: np.searchsorted(self._marks, start) for steps, start in starts.items()}
 
-    def load_columns(self, load: np.ndarray, zero: float) -> tuple[Columns, np.ndarray, np.ndarray]:
-        """The columns, then `Features.baseline` and `Features.spread`.
+    def load_columns(
+        self, load: np.ndarray, zero: float
+    ) -> tuple[Iterator[tuple[str, np.ndarray]], np.ndarray, np.ndarray]:
+        """The columns with their names, then `Features.baseline` and `Features.spread`.
 
         Each is a difference of loads, or counts from `zero`. None shows the distance from the mean
         that standardised the load: in training that mean knows the future, and would teach a false
         pull towards it.
         """
         tables = self._lookback.averages(load)
-        baseline = tables["baseline"]
-        departures = {name: tables[name] - baseline for name in AVERAGES if name not in ("baseline", "slow")}
-        for name, table in zip(("low", "median", "high"), self._lookback.quartiles(load, tables["slow"]), strict=True):
-            departures[name] = table - baseline
-        columns, base = {name: table[self._cells] for name, table in departures.items()}, baseline[self._cells]
+        tables |= zip(("low", "median", "high"), self._lookback.quartiles(load, tables["slow"]), strict=True)
+        for name in _DEPARTURES:
+            tables[name] -= tables["baseline"]
+        base, spread = (_take(tables[name], self._cells) for name in ("baseline", "spread"))
+        columns = chain(
+            self._slot_columns(tables, base), [("spread", spread)], self._recent_columns(tables, base, load, zero)
+        )
+        return columns, base, spread + self._by_row(self._day_mean(_take(tables["spread"], self._recent_cells))) / 2
 
-        def around(table: np.ndarray, neighbours: list[np.ndarray]) -> np.ndarray:
-            return sum(map(table.take, neighbours[1:]), table.take(neighbours[0])) / len(neighbours)
+    def _slot_columns(self, tables: Columns, base: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+        """What earlier days had at the target's slot and around it."""
+
+        def around(name: str, neighbours: list[np.ndarray]) -> np.ndarray:
+            total = _take(tables[name], neighbours[0])
+            for cells in neighbours[1:]:
+                total += _take(tables[name], cells)
+            total /= len(neighbours)
+            return total
 
         near, wide = self._neighbours[:2], self._neighbours[2:]
-        columns["slope"] = baseline[near[1]] - baseline[near[0]]
-        columns["near_baseline"] = around(baseline, near) - base
-        columns["wide_baseline"] = around(baseline, wide) - base
-        columns |= {f"near_{name}": around(departures[name], near) for name in ("last", "weekday", "fast")}
-        columns |= {f"wide_{name}": around(departures[name], wide) for name in ("last", "weekday")}
-        columns["spread"] = tables["spread"][self._cells]
+        yield from ((name, _take(tables[name], self._cells)) for name in _DEPARTURES)
+        before, after = (_take(tables["baseline"], cells) for cells in near)
+        yield "slope", after - before
+        yield "near_baseline", (before + after) / 2 - base
+        yield "wide_baseline", around("baseline", wide) - base
+        yield from ((f"near_{name}", around(name, near)) for name in ("last", "weekday", "fast"))
+        yield from ((f"wide_{name}", around(name, wide)) for name in ("last", "weekday"))
 
-        recent, expected, decay = load[self._recent], baseline[self._recent_cells], self._decay
-        residual = np.nan_to_num(recent - expected)
-        total, day = _running_total(residual), self._clock.grid.slots
-        latest, size = self._at_cutoff(residual), _running_total(abs(expected - zero))
+    def _recent_columns(
+        self, tables: Columns, base: np.ndarray, load: np.ndarray, zero: float
+    ) -> Iterator[tuple[str, np.ndarray]]:
+        """How the readings before the cutoff compare with their own baseline load."""
+        expected, decay, by_row = _take(tables["baseline"], self._recent_cells), self._decay, self._by_row
+        day, three_hours = self._clock.grid.slots, round(3 * self._per_hour)
+        residual = np.nan_to_num(load[self._recent[0] : self._recent[-1] + 1] - expected, copy=False)
+        total, size = self._running_total(residual), self._running_total(abs(expected - zero))
+        latest, last, above_zero = by_row(residual[self._latest()]), self._recent_cells[self._latest()], base - zero
 
         def in_proportion(steps: int) -> np.ndarray:
             """The target's residual, if it were the same share of its baseline load as lately."""
-            share = self._mean(total, steps) / (self._mean(size, steps) + 0.05)
-            return share.clip(-1, 1) * abs(base - zero)
+            return by_row((self._mean(total, steps) / (self._mean(size, steps) + 0.05)).clip(-1, 1)) * abs(above_zero)
 
-        week_level = self._mean(_running_total(tables["week"][self._recent_cells]), day)
-        day_spread = self._mean(_running_total(tables["spread"][self._recent_cells]), day)
-        columns |= {
-            "shape": base - week_level,
-            "size": np.arcsinh(base - zero),
-            "day_change": self._mean(_running_total(expected + residual), day) - week_level,
-            "latest": (self._at_cutoff(expected) + latest - base) * decay[1.5],
-            "residual_now": latest * decay[1],
-            "residual_lasting": latest * decay[5],
-            "residual_before": self._at_cutoff(residual, back=2) * decay[1.5],
-            "residual_3h": self._mean(total, round(3 * self._per_hour)) * decay[8],
-            "residual_6h": self._mean(total, round(6 * self._per_hour)),
-            "residual_day": self._mean(total, day),
-            "residual_2days": self._mean(total, 2 * day),
-            "share_3h": in_proportion(round(3 * self._per_hour)) * decay[8],
-            "share_day": in_proportion(day),
-            "last_at_cutoff": self._at_cutoff(departures["last"][self._recent_cells]) * decay[1.5],
-            "weekday_at_cutoff": self._at_cutoff(departures["weekday"][self._recent_cells]) * decay[1.5],
-            "volatility": self._mean(_running_total(abs(residual)), day),
-        }
-        return columns, base, columns["spread"] + day_spread / 2
+        week_level = self._day_mean(_take(tables["week"], self._recent_cells) + expected)
+        yield "shape", base - by_row(week_level)
+        yield "size", np.arcsinh(above_zero)
+        yield "day_change", by_row(self._day_mean(expected + residual) - week_level)
+        yield "latest", (by_row(expected[self._latest()]) + latest - base) * decay[1.5]
+        yield "residual_now", latest * decay[1]
+        yield "residual_lasting", latest * decay[5]
+        yield "residual_before", by_row(residual[self._latest(back=2)]) * decay[1.5]
+        yield "residual_3h", by_row(self._mean(total, three_hours)) * decay[8]
+        yield "residual_6h", by_row(self._mean(total, round(6 * self._per_hour)))
+        yield "residual_day", by_row(self._mean(total, day))
+        yield "residual_2days", by_row(self._mean(total, 2 * day))
+        yield "share_3h", in_proportion(three_hours) * decay[8]
+        yield "share_day", in_proportion(day)
+        yield "last_at_cutoff", by_row(tables["last"][last]) * decay[1.5]
+        yield "weekday_at_cutoff", by_row(tables["weekday"][last]) * decay[1.5]
+        yield "volatility", by_row(self._day_mean(abs(residual)))
 
     def covariate_columns(self, values: np.ndarray) -> Columns:
         """Each is linear in the covariate. Those that the target's own value is missing from are NaN."""
@@ -157,9 +191,9 @@ class _Layout:
         columns["change"] = columns["hours"] - tables["hours"]["last"][self._cells]
         # How much of the load's recent residual the covariate explains.
         anomaly = np.nan_to_num(series["hours"][self._recent] - tables["hours"]["baseline"][self._recent_cells])
-        total = _running_total(anomaly)
-        columns["past_day"] = self._mean(total, self._clock.grid.slots)
-        columns["past_3h"] = self._mean(total, round(3 * self._per_hour)) * self._decay[5]
+        total = self._running_total(anomaly)
+        columns["past_day"] = self._by_row(self._mean(total, self._clock.grid.slots))
+        columns["past_3h"] = self._by_row(self._mean(total, round(3 * self._per_hour))) * self._decay[5]
         return {name: column.astype(np.float32) for name, column in columns.items()}
 
     def _calendar_columns(self) -> Columns:
@@ -169,14 +203,27 @@ class _Layout:
         columns["days_ahead"] = np.log(np.maximum(self._hours / 24, 1)) / 2
         return {name: column.astype(np.float32) for name, column in columns.items()}
 
-    def _at_cutoff(self, recent: np.ndarray, back: int = 1) -> np.ndarray:
-        return recent[np.maximum(self._cutoffs - self._recent[0] - back, 0)][self._row_cutoff]
+    def _by_row(self, at_cutoffs: np.ndarray) -> np.ndarray:
+        return _take(at_cutoffs, self._row_cutoff)
+
+    def _latest(self, back: int = 1) -> np.ndarray:
+        """The place in the recent span that lies `back` steps before each cutoff."""
+        return np.maximum(self._cutoffs - self._recent[0] - back, 0)
+
+    def _running_total(self, recent: np.ndarray) -> np.ndarray:
+        """The sum of values over the recent span up to each of the marks."""
+        total = np.zeros(len(self._marks))
+        np.add.reduceat(recent.astype(np.float64), self._marks[:-1]).cumsum(out=total[1:])
+        return total
 
     def _mean(self, total: np.ndarray, steps: int) -> np.ndarray:
-        """The mean over the `steps` before each row's cutoff, from a running total over the recent span."""
-        end = self._cutoffs - self._recent[0]
-        return ((total[end] - total[np.maximum(end - steps, 0)]) / steps).astype(np.float32)[self._row_cutoff]
+        """The mean over the `steps` before each cutoff, from a `_running_total`."""
+        return ((total[self._marks_before[0]] - total[self._marks_before[steps]]) / steps).astype(np.float32)
+
+    def _day_mean(self, recent: np.ndarray) -> np.ndarray:
+        return self._mean(self._running_total(recent), self._clock.grid.slots)
 
 
-def _running_total(values: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(values, dtype=np.float64)])
+def _take(table: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """``table[cells]`` for cells that are known to be in range, in about half the time."""
+    return table.take(cells, mode="wrap")

@@ -1,5 +1,7 @@
 """Averages of the same slot on earlier days, by the local clock, as they stood at each cutoff."""
 
+from functools import cache
+
 import numpy as np
 
 from dkernel.forecasting.clock import Clock
@@ -130,15 +132,28 @@ def _in_blocks(starts: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.
 
 def _sorted(rows: np.ndarray) -> list[np.ndarray]:
     """Sort each column, overwriting `rows`. Where the rows are long, swapping them whole beats ``np.sort``."""
-    if rows.shape[1] < 2000:
+    if rows.shape[1] < 1000:
         return list(np.sort(rows, axis=0))
     ranked, spare = list(rows), np.empty_like(rows[0])
-    for turn in range(len(ranked)):
-        for low in range(turn % 2, len(ranked) - 1, 2):
-            np.minimum(ranked[low], ranked[low + 1], out=spare)
-            np.maximum(ranked[low], ranked[low + 1], out=ranked[low + 1])
-            ranked[low], spare = spare, ranked[low]
+    for low, high in _sorting_network(len(rows)):
+        np.minimum(ranked[low], ranked[high], out=spare)
+        np.maximum(ranked[low], ranked[high], out=ranked[high])
+        ranked[low], spare = spare, ranked[low]
     return ranked
+
+
+@cache
+def _sorting_network(n: int) -> list[tuple[int, int]]:
+    """The pairs that Batcher's odd-even merge sort compares, in order."""
+    widths = [2**power for power in range((n - 1).bit_length())]
+    return [
+        (i, i + gap)
+        for level, width in enumerate(widths)
+        for gap in widths[level::-1]
+        for start in range(gap % width, n - gap, 2 * gap)
+        for i in range(start, min(start + gap, n - gap))
+        if i // (2 * width) == (i + gap) // (2 * width)
+    ]
 
 
 def _weights(clock: Clock, target_day: np.ndarray, unknown_from: np.ndarray) -> np.ndarray:

@@ -72,7 +72,7 @@ class Rows:
         features = scaling.features(load, plan)
         y = (load[plan.target[index]] - scaling.mean) / scaling.std - features.baseline[index]
         weights = (features.spread[index] + 0.05).astype(np.float64) ** -0.75
-        X, mean = features.X.T.take(index, axis=1).T, float(weights.mean())
+        X, mean = _take_rows(features.X, index), float(weights.mean())
         return cls(features.names, X, y, weights / mean, index, mean)
 
     @classmethod
@@ -105,11 +105,26 @@ class DirectModel(NamedTuple):
 
 def learnable(load: np.ndarray, plan: Plan) -> np.ndarray:
     """Whether each row has a reading, its covariates, and some history behind it."""
-    history = np.concatenate([[0], np.cumsum(~np.isnan(load))])[plan.cutoff]
-    usable = ~np.isnan(load[plan.target]) & (history >= _WARM_UP_DAYS * plan.clock.grid.slots)
-    for values in plan.covariates.values():
-        usable &= ~np.isnan(values[plan.target])
-    return usable
+    known = ~np.isnan(load)
+    positions, needed = np.flatnonzero(known), _WARM_UP_DAYS * plan.clock.grid.slots
+    warm_after = positions[needed - 1] if len(positions) >= needed else len(load)
+    return known[plan.target] & (plan.cutoff > warm_after) & plan.derived(_has_covariates)
+
+
+def _has_covariates(plan: Plan) -> np.ndarray:
+    return ~np.isnan([np.zeros(len(plan.clock)), *plan.covariates.values()]).any(axis=0)[plan.target]
+
+
+def _take_rows(X: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """``X[index]`` in Fortran order. Gaps are few, so it pays to copy the runs between them whole."""
+    breaks = np.flatnonzero(np.diff(index) != 1)
+    if len(breaks) > len(index) // 50:
+        return X.T.take(index, axis=1).T
+    runs = [
+        X.T[:, first : last + 1]
+        for first, last in zip(index[np.r_[0, breaks + 1]], index[np.r_[breaks, -1]], strict=True)
+    ]
+    return (np.concatenate(runs, axis=1) if len(breaks) else runs[0]).T
 
 
 def input_bounds(X: np.ndarray) -> np.ndarray:
