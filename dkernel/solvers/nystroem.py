@@ -15,7 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag, lapack, solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from dkernel.kernels.base import Kernel
 from dkernel.kernels.fused import DesignMatrix, expand
@@ -77,7 +77,8 @@ class Basis:
             columns_at_landmarks -= columns_at_landmarks[:, :k] @ explained.T
             root[:, :k] = unit
         if linear_penalty > 0 and columns.size:
-            root = block_diag(root, np.sqrt(linear_penalty) * np.eye(columns.size))
+            kernel_root, root = root, np.sqrt(linear_penalty) * np.eye(len(kept) + columns.size, order="F")
+            root[: len(kept), : len(kept)] = kernel_root
         centre = np.hstack([columns_at_landmarks, landmarks[:, columns]]).mean(axis=0).astype(dtype)
         return cls(kernel, landmarks[kept], columns, centre, level, np.asfortranarray(root), explained.astype(dtype))
 

@@ -22,7 +22,10 @@ def ridge_path(normal: np.ndarray, moment: np.ndarray, root: np.ndarray, penalti
     -------
     ndarray of shape (p, n_penalties)
     """
-    m = len(root)
+    m, are_few = len(root), len(penalties) < _FEW_PENALTIES
+    # An intercept alone cannot be collinear, so it needs no elimination.
+    if are_few and len(normal) == m + 1 and (solution := _by_cholesky(normal, moment, root, penalties)) is not None:
+        return solution
     inverse = _pseudo_inverse(normal[m:, m:])
     projection, free = inverse @ normal[m:, :m], inverse @ moment[m:]
     # np.dot, because matmul leaves BLAS for a slow loop when only the intercept is free.
@@ -30,7 +33,7 @@ def ridge_path(normal: np.ndarray, moment: np.ndarray, root: np.ndarray, penalti
     np.subtract(normal[:m, :m], reduced, out=reduced)
     target = moment[:m] - normal[:m, m:] @ free
 
-    solution = _by_cholesky(reduced, target, root, penalties) if len(penalties) < _FEW_PENALTIES else None
+    solution = _by_cholesky(reduced, target, root, penalties) if are_few else None
     if solution is None:
         solution = _by_reduction(reduced, target, root, penalties)
     return np.vstack([solution, free[:, None] - projection @ solution])
@@ -44,15 +47,16 @@ def solve_positive(system: np.ndarray, moment: np.ndarray) -> np.ndarray:
 
 def _by_cholesky(normal: np.ndarray, moment: np.ndarray, root: np.ndarray, penalties: np.ndarray) -> np.ndarray | None:
     """None if rounding has left one of the systems indefinite."""
-    metric, columns = root @ root.T, []
-    for penalty in penalties:
-        system = penalty * metric
+    metric, system = np.zeros(normal.shape), np.empty(normal.shape)
+    metric[: len(root), : len(root)] = root @ root.T
+    solution = np.empty((len(normal), len(penalties)))
+    for column, penalty in zip(solution.T, penalties, strict=True):
+        np.multiply(metric, penalty, out=system)
         system += normal
-        _, column, info = lapack.dposv(system.T, moment, lower=True, overwrite_a=True)
+        _, column[:], info = lapack.dposv(system.T, moment, lower=True, overwrite_a=True)
         if info:
             return None
-        columns.append(column)
-    return np.column_stack(columns)
+    return solution
 
 
 def _by_reduction(normal: np.ndarray, moment: np.ndarray, root: np.ndarray, penalties: np.ndarray) -> np.ndarray:

@@ -9,14 +9,13 @@ from dkernel.solvers.ridge import solve_positive
 
 _HOURS = 24
 _PENALTY, _INTERCEPT_PENALTY = 30.0, 3.0
-_NEIGHBOUR_WEIGHT = 0.3  # of the rows of the hours before and after
+_NEIGHBOUR_WEIGHT = 0.5  # of the rows of the hours before and after
 _SMOOTHING = np.eye(_HOURS) + _NEIGHBOUR_WEIGHT * (np.roll(np.eye(_HOURS), 1, 0) + np.roll(np.eye(_HOURS), -1, 0))
 
 
 def fit_hourly(rows: Rows, plan: Plan) -> tuple[np.ndarray, float]:
     """For each hour the slopes and then the intercept, and the weighted sum of squared errors on `rows`."""
-    centre = rows.X[:: 1 + len(rows.y) // 200 | 1].mean(axis=0)
-    hours = plan.derived(_hours)[rows.index]
+    centre, hours = np.einsum("ij->j", rows.X) / len(rows.y), plan.derived(_hours)[rows.index]
     grams = DesignMatrix.without_kernel(centre).grams(rows.X, rows.y, rows.weights, hours, _HOURS)
     systems = (_SMOOTHING @ grams.reshape(_HOURS, -1)).reshape(grams.shape)
     np.einsum("hii->hi", systems)[:, :-1] += [*[_PENALTY] * len(centre), _INTERCEPT_PENALTY]

@@ -37,9 +37,9 @@ _LARGEST_IN_A_FLEET, _LARGEST_ALONE = (448, 0.5), (1024, 0.25)
 # The hourly model's share, where its squared error on the training rows is within this ratio of the kernel models'.
 _HOURLY_SHARE, _HOURLY_RATIO = 0.3, 1.15
 
-_POOLED_LANDMARKS, _POOLED_CANDIDATES = 96, 384
-_SELECTION_ROWS = 50_000
-_POOLED_LENGTHSCALE = 1.5
+# The global model's landmarks and lengthscale: for homes, and where a small model lowers the MSE by `_WORTH_MANY`.
+_POOLED_NOISY, _POOLED_REGULAR, _WORTH_MANY = (96, 1.5), (240, 2.0), 0.2
+_POOLED_CANDIDATES, _SELECTION_ROWS = 384, 75_000
 # The fleet's rows share their days' weather, so they hold less evidence than their count suggests.
 _POOLED_CAUTION = 0.3
 
@@ -59,12 +59,13 @@ class Series:
 def fit_pooled(rows: Rows, weights: dict[str, float], rng: Rng) -> State:
     """The global model of several meters' rows. `weights` are the covariates'."""
     rows = without_unused(rows, weights)
-    kernel, candidates = scaled_kernel(rows, weights, _POOLED_LENGTHSCALE), _draw(rows, _POOLED_CANDIDATES, rng)
-    # Every meter evaluates this model on all its rows, so it gets few landmarks, and those are chosen well.
+    candidates = rows.X[_draw(rows, _POOLED_CANDIDATES, rng)]
     some = rows.only(slice(None, None, -(-len(rows.y) // _SELECTION_ROWS)))
-    C = Trial.run(basis_on(kernel, candidates[:FEW_LANDMARKS]), rows).best_C * len(rows.y) / len(some.y)
-    many = basis_on(kernel, candidates)
-    chosen = best_landmarks(many, many.gram(some.X, some.y, some.weights), C * _POOLED_CAUTION, _POOLED_LANDMARKS)
+    probe = Trial.run(basis_on(scaled_kernel(rows, weights, _POOLED_NOISY[1]), candidates[:FEW_LANDMARKS]), some)
+    count, lengthscale = _POOLED_NOISY if probe.gain < _WORTH_MANY else _POOLED_REGULAR
+    # Every meter evaluates this model on all its rows, so it gets few landmarks, and those are chosen well.
+    many = basis_on(kernel := scaled_kernel(rows, weights, lengthscale), candidates)
+    chosen = best_landmarks(many, many.gram(some.X, some.y, some.weights), probe.best_C * _POOLED_CAUTION, count)
     trial = Trial.run(basis := basis_on(kernel, chosen), rows)
     model = basis.expansion(basis.solve(trial.gram, [trial.best_C * _POOLED_CAUTION])[:, 0])
     return {"model": pack(model), "bounds": input_bounds(rows.X)}
@@ -118,7 +119,7 @@ def own_model(state: State) -> DirectModel:
 
 
 def _draw(rows: Rows, count: int, rng: Rng) -> np.ndarray:
-    return rows.X[rng.choice(len(rows.y), min(count, len(rows.y)), replace=False)]
+    return rng.choice(len(rows.y), min(count, len(rows.y)), replace=False)
 
 
 def predict_pooled(shared: State | None, X: np.ndarray) -> np.ndarray | float:

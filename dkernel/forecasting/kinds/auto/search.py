@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 from dkernel.forecasting.kinds.direct import Rows, in_half_precision
 from dkernel.kernels import Kernel, RationalQuadratic
 from dkernel.solvers.cross_validation import block_grams, fold_errors, fold_solutions
-from dkernel.solvers.nystroem import Basis
+from dkernel.solvers.nystroem import Basis, total_weight
 
 CS: tuple[float, ...] = (1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2)
 FEWEST_LANDMARKS, FEW_LANDMARKS, SOME_LANDMARKS = 6, 64, 192
 
-_WORTH_FEW, _WORTH_SOME = 0.01, 0.04  # the fall in validation MSE that smaller models must reach for these to be tried
+# The fall in validation MSE that smaller models must reach for these to be tried.
+_WORTH_FEW, _WORTH_SOME, _WORTH_SOME_OF_LITTLE = 0.02, 0.04, 0.08
 _WIDER, _NARROWER = (1.4, 2.0, 2.8, 4.0, 5.6), (0.7, 0.5)
 _C_STEP, _C_LIMITS = 4.0, (CS[0], 1e4)  # At the lower limit a model has all but vanished.
 _WORTH_A_STEP = 0.002  # the fall in validation MSE at the edge of a grid for which the search goes beyond it
@@ -46,6 +48,7 @@ class Trial:
     Cs: np.ndarray
     errors: np.ndarray
     folds: list[tuple[slice, np.ndarray]]
+    error_without: float
 
     @classmethod
     def run(cls, basis: Basis, rows: Rows, Cs: Sequence[float] = CS) -> Self:
@@ -55,16 +58,18 @@ class Trial:
         """
         edges = (_EDGES * len(rows.y)).astype(int)
         grams = block_grams(basis, rows.X, rows.y, rows.weights, edges)
-        shares = np.add.reduceat(rows.weights, edges[1:-1])
+        shares = np.array([total_weight(gram) for gram in grams[1:]])
+        shares /= shares.sum()
         tried, solutions = np.array(Cs), fold_solutions(basis, grams, Cs, forward=True)
-        errors = np.average(fold_errors(grams, solutions), axis=0, weights=shares)
+        errors = shares @ fold_errors(grams, solutions)
         while (C := _next_C(tried, errors)) is not None:
             place, more = int(np.searchsorted(tried, C)), fold_solutions(basis, grams, [C], forward=True)
             tried = np.insert(tried, place, C)
             solutions = {block: np.insert(fit, place, more[block][:, 0], axis=1) for block, fit in solutions.items()}
-            errors = np.average(fold_errors(grams, solutions), axis=0, weights=shares)
+            errors = shares @ fold_errors(grams, solutions)
+        without = sum(gram[-1, -1] for gram in grams[1:]) / sum(map(total_weight, grams[1:]))
         folds = [(slice(edges[block], edges[block + 1]), fit) for block, fit in solutions.items()]
-        return cls(basis, sum(grams[1:], grams[0]), tried, errors, folds)
+        return cls(basis, sum(grams[1:], grams[0]), tried, errors, folds, without)
 
     def held_out_errors(self, rows: Rows) -> np.ndarray:
         """Each row's error in the fold that held it out, at the C nearest the chosen one; else NaN."""
@@ -74,10 +79,15 @@ class Trial:
         return errors
 
     @property
+    def gain(self) -> float:
+        """The share of the held-out rows' mean square that the best model removes."""
+        return float(1 - self.errors.min() / (self.error_without + 1e-300))
+
+    @property
     def best_C(self) -> float:
         """The centre of the near-best values of C, which is steadier than the very best."""
         support = np.exp(-(self.errors - self.errors.min()) / (0.003 * self.errors.min() + 1e-30))
-        return float(np.exp(np.average(np.log(self.Cs), weights=support)))
+        return float(np.exp(np.log(self.Cs) @ support / support.sum()))
 
 
 def _next_C(Cs: np.ndarray, errors: np.ndarray) -> float | None:
@@ -98,11 +108,10 @@ def search(
 ) -> Trials:
     """Try ever larger models; the one on all of `landmarks` if the others lower the MSE by the share `worth_all`.
 
-    With `expect_little`, as of what a global model leaves of a home, the first is all but linear.
+    `landmarks` are indices into `rows`. With `expect_little`, as of what a global model leaves of a home, the first
+    model is all but linear, and larger ones need more evidence.
     """
     trials: Trials = {}
-    held_out = slice(int(_EDGES[1] * len(rows.y)), None)
-    error_without = np.average(rows.y[held_out] ** 2, weights=rows.weights[held_out])
 
     def attempt(count: int, lengthscale: float) -> None:
         Cs = CS[:3] if count == FEWEST_LANDMARKS else CS
@@ -111,7 +120,7 @@ def search(
         trials[count, lengthscale] = Trial.run(meter_basis(rows, weights, landmarks[:count], lengthscale), rows, Cs)
 
     def has_removed(share: float) -> bool:
-        return bool(trials[best_of(trials)].errors.min() < (1 - share) * error_without)
+        return trials[best_of(trials)].gain > share
 
     def walk(lengthscales: Sequence[float]) -> float | None:
         """Try each in turn for as long as it lowers the error, and return the last that did."""
@@ -128,7 +137,7 @@ def search(
         attempt(FEWEST_LANDMARKS, 1.0)
     if not expect_little or has_removed(_WORTH_FEW):
         attempt(FEW_LANDMARKS, 1.0)
-    if has_removed(_WORTH_SOME):
+    if has_removed(_WORTH_SOME_OF_LITTLE if expect_little else _WORTH_SOME):
         attempt(SOME_LANDMARKS, 1.0)
     if has_removed(worth_all):
         attempt(len(landmarks), walk(_WIDER) or walk(_NARROWER) or 1.0)
@@ -151,9 +160,9 @@ def search_table(trials: Trials, std: float) -> dict[str, list[Any]]:
 
 
 def meter_basis(rows: Rows, weights: Mapping[str, float], landmarks: np.ndarray, lengthscale: float) -> Basis:
-    """The basis of one series' model. Its landmarks keep only what the kernel needs, so that they save compactly."""
-    landmarks = np.where([name in _ONLY_LINEAR for name in rows.names], 0, in_half_precision(landmarks))
-    return basis_on(scaled_kernel(rows, weights, lengthscale, _ONLY_LINEAR), landmarks)
+    """The basis of one series' model, on these rows. They keep only what the kernel needs, and so save compactly."""
+    kernel = scaled_kernel(rows, weights, lengthscale, _ONLY_LINEAR)
+    return basis_on(kernel, np.where(np.isfinite(kernel.lengthscale), in_half_precision(rows.X[landmarks]), 0))
 
 
 def basis_on(kernel: Kernel, landmarks: np.ndarray) -> Basis:
@@ -164,15 +173,21 @@ def basis_on(kernel: Kernel, landmarks: np.ndarray) -> Basis:
 
 def scaled_kernel(
     rows: Rows, weights: Mapping[str, float], lengthscale: float, left_out: tuple[str, ...] = ()
-) -> Kernel:
+) -> RationalQuadratic:
     """`lengthscale` is in units of the typical distance of a row from the mean. See `covariate_weights`."""
 
+    widths = _widths(tuple(rows.names), tuple(weights.items()), left_out)
+    used = np.flatnonzero(np.isfinite(widths))
+    sample = rows.X[:: 1 + len(rows.y) // 400 | 1].T[used]  # An odd stride visits every hour of the day.
+    return RationalQuadratic(widths * lengthscale * np.sqrt(sample.var(axis=1) @ widths[used] ** -2))
+
+
+@lru_cache(maxsize=8)
+def _widths(names: tuple[str, ...], weights: tuple[tuple[str, float], ...], left_out: tuple[str, ...]) -> np.ndarray:
     def width(name: str) -> float:
         if ":" in name:  # The columns of a covariate with no weight are zero, so any width will do.
             covariate, _, column = name.rpartition(":")
-            return _COVARIATE_WIDTHS.get(column, 1.0) / np.sqrt(weights[covariate] or 1)
+            return _COVARIATE_WIDTHS.get(column, 1.0) / np.sqrt(dict(weights)[covariate] or 1)
         return np.inf if name in left_out else _WIDTHS.get(name, 1.0)
 
-    widths = np.array([width(name) for name in rows.names])
-    radius = np.sqrt((rows.X[:: 1 + len(rows.y) // 500 | 1].var(axis=0) / widths**2).sum())
-    return RationalQuadratic(widths * lengthscale * radius)
+    return np.array([width(name) for name in names])

@@ -17,8 +17,8 @@ def test_each_local_hour_is_a_ridge_regression_that_borrows_from_its_neighbours(
     # A column of √10 has a tenth of the slopes' penalty.
     X = np.column_stack([rows.X - rows.X.mean(axis=0), np.full(len(rows.y), 10**0.5)])
     for hour in np.unique(hours):
-        weights = rows.weights * ((hours == hour) + 0.3 * np.isin((hours - hour) % 24, (1, 23)))
+        weights = rows.weights * ((hours == hour) + 0.5 * np.isin((hours - hour) % 24, (1, 23)))
         expected[hours == hour] = Ridge(30, fit_intercept=False).fit(X, rows.y, weights).predict(X[hours == hour])
     coefficients, error = fit_hourly(rows, plan)
-    assert_allclose(predict_hourly(coefficients, rows.X, plan.only(rows.index)), expected, atol=1e-4)
+    assert_allclose(predict_hourly(coefficients, rows.X, plan.only(rows.index)), expected, atol=3e-3)  # half precision
     assert error == pytest.approx(rows.weights @ (rows.y - expected) ** 2, rel=1e-4)
