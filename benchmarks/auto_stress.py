@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 import dkernel
 from benchmarks.common import read
 from benchmarks.yardstick import yardstick
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 
 HEAT_WAVE = slice("2014-01-14", "2014-01-17")
 CAR_KWH, CAR_HOURS = 3.5, (1, 2, 3)

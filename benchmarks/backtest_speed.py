@@ -16,7 +16,7 @@ from benchmarks.common import gemm_rate
 from benchmarks.task_profile import profile
 from benchmarks.yardstick import yardstick
 
-TARGET = 3
+TARGET = 8
 
 
 def enlarged(name: str, meter_years: float) -> Any:

@@ -12,7 +12,7 @@ from distributed import Client
 
 import dkernel
 from benchmarks.yardstick import FLEETS, yardstick
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 
 KINDS = ("pl_ar_narx", "periodic_arx", "adaptive", "online_svr")
 SHARES = (1.0, 0.5, 0.25)

@@ -19,7 +19,7 @@ from distributed import Client
 
 import dkernel
 from benchmarks.common import read
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 from dkernel.metrics import coverage, pinball
 
 LEVELS = np.arange(1, 100) / 100

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import gemm_rate, seconds
 from benchmarks.fixed_size import problem
 from dkernel import LSSVR, FixedSizeLSSVR, GramSearchCV, ReducedLSSVR
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 from dkernel.kernels import RBF
 
 LENGTHSCALES, CS, FOLDS = np.geomspace(1, 64, 10), np.logspace(-3, 6, 10), 10

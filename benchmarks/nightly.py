@@ -18,7 +18,7 @@ import psutil
 
 import dkernel
 from benchmarks.common import FLEET_JOB, scaled_fleet
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 
 JOB = FLEET_JOB + "\n[forecast]\nquantiles = [0.1, 0.5, 0.9]\n"
 TARGET, TARGET_KB = 0.5, 250

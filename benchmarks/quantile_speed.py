@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import dkernel
 from benchmarks.common import read, scaled_fleet, seconds
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 from dkernel.kernels import AbsoluteLaplacian
 from dkernel.metrics import pinball
 

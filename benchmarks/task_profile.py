@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from distributed import Client, Worker
 
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 from dkernel.solvers.nystroem import Basis, Expansion
 
 # The innermost frame of ours decides what a sample counts as.

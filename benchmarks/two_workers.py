@@ -10,7 +10,7 @@ from distributed import Client
 
 import dkernel
 from benchmarks.common import read
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 
 JOB = """
 store = "fleet.zarr"

@@ -11,7 +11,7 @@ from distributed import Client
 import dkernel
 from benchmarks.common import FLEET_JOB, read, scaled_fleet
 from benchmarks.nightly import cost
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 
 
 def long(table: pd.DataFrame, name: str = "temperature") -> pd.DataFrame:

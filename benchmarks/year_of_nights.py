@@ -16,7 +16,7 @@ import pandas as pd
 import dkernel
 from benchmarks.common import FLEET_JOB, read
 from benchmarks.nightly import cost
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 
 JOB = f"""batch_size = 16
 {FLEET_JOB}window = "120d"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dkernel.cluster import slurm
-from dkernel.cluster.base import SbatchOptions
+from dkernel.cluster.kinds.base import SbatchOptions
 from dkernel.cluster.processes import ONE_THREAD
 from dkernel.cluster.sentinel import HEARTBEAT_SECONDS
 

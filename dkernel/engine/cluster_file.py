@@ -4,11 +4,11 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from dkernel.cluster.allocation import Allocation
-from dkernel.cluster.base import Cluster
-from dkernel.cluster.existing import Existing
-from dkernel.cluster.jobqueue import JobQueue
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.allocation import Allocation
+from dkernel.cluster.kinds.base import Cluster
+from dkernel.cluster.kinds.existing import Existing
+from dkernel.cluster.kinds.jobqueue import JobQueue
+from dkernel.cluster.kinds.local import Local
 from dkernel.errors import InputError, suggest
 from dkernel.job.parsing import build, read_toml
 

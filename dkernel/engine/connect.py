@@ -19,7 +19,7 @@ from dkernel.job.parsing import build
 if TYPE_CHECKING:
     from distributed import Client
 
-    from dkernel.cluster.base import Cluster
+    from dkernel.cluster.kinds.base import Cluster
 
 ClusterFile = str | PathLike[str]
 
@@ -68,7 +68,7 @@ def choose_cluster(client: "Client | None", cluster: ClusterFile | None, workers
     if sum(choice is not None for choice in (client, cluster, workers)) > 1:
         raise InputError("Choose the cluster in one way only: --cluster, --workers or, in Python, a client.")
     if cluster is None:
-        from dkernel.cluster.local import Local
+        from dkernel.cluster.kinds.local import Local
 
         return build(Local, {"workers": workers})
     from dkernel.engine.cluster_file import load_cluster

@@ -9,11 +9,11 @@ from itertools import product
 import numpy as np
 
 from dkernel.engine.covariates.source import Covariates
-from dkernel.engine.covariates.statements import Statements
+from dkernel.engine.covariates.statements import Statements, attribute_column
 from dkernel.engine.readings.end import ReadingsEnd, readings_end
 from dkernel.engine.readings.lives import Lives, group_signs
 from dkernel.engine.readings.screen import Screen
-from dkernel.errors import InputError, listing, suggest
+from dkernel.errors import InputError, listing
 from dkernel.forecasting import features
 from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.fallback import RECENT_DAYS
@@ -86,17 +86,12 @@ class Fleet:
 
     def groups_with(self, signs: np.ndarray) -> Groups:
         """The job's groups, with these signs for their members."""
-        attributes, meters = self.store.attributes, self.store.meters
-        for name in self.job.data.group_by:
-            if name not in attributes:
-                raise InputError(
-                    f"data.group_by: the store has no meter attribute {name!r}. {suggest(name, attributes)} "
-                    "Add attributes with `dkernel ingest FILE --store PATH --as meters`."
-                )
-        values = {n: attributes[n].reindex(meters).fillna("").tolist() for n in self.job.data.group_by}
+        values = {
+            name: attribute_column(self.store, name, "group_by").fillna("").tolist() for name in self.job.data.group_by
+        }
         for column, (new, earlier) in product(values.values(), self.lives.predecessors.items()):
             column[new] = next(filter(None, (column[row] for row in (new, *earlier))), "")
-        return Groups.of(len(meters), values, self.job.data.total, signs)
+        return Groups.of(len(self.store.meters), values, self.job.data.total, signs)
 
     @cached_property
     def content(self) -> str:

@@ -20,8 +20,8 @@ from dkernel.models.base import distinct_rows, kernel_matrix
 from dkernel.models.validation import RandomState, check_kernel, check_positive, check_rng, check_weights
 from dkernel.solvers.memory import check_fits
 from dkernel.solvers.nystroem import Basis
-from dkernel.solvers.online_svr.smo import quantile_path
 from dkernel.solvers.pinball import QuantileCurves, nystroem_quantiles
+from dkernel.solvers.smo import quantile_path
 
 _MOST_SMO_STEPS, _MOST_ADMM_STEPS = 10_000_000, 5000
 

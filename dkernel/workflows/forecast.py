@@ -14,9 +14,10 @@ from dkernel.engine.alerts import covariate_alerts, in_order, model_alerts, read
 from dkernel.engine.connect import ClusterFile, running
 from dkernel.engine.data_quality import Survey
 from dkernel.engine.fleet import Fleet
+from dkernel.engine.forecast import records
 from dkernel.engine.forecast.driver import forecast_fleet
 from dkernel.engine.forecast.output import ForecastTable
-from dkernel.engine.forecast.records import LAST_FORECAST, LOOK_BACKS, due_origin, forecast_path, is_closed
+from dkernel.engine.forecast.records import LAST_FORECAST, LOOK_BACKS, due_origin, forecast_path, has_hindsight
 from dkernel.engine.forecast.views import refuse_missing_covariates
 from dkernel.engine.model_io import fleet_for
 from dkernel.engine.runs import scratch, spare_disk
@@ -100,14 +101,13 @@ def forecast(
     version = Versions(job.output).current()
     fleet = fleet_for(job, version)
     tick = fleet.origin(origin)
-    if not target and fleet.cutoff(tick) < version.record.stop and forecast_path(fleet, tick).exists():
+    if not target and has_hindsight(fleet, version, tick) and forecast_path(fleet, tick).exists():
         raise InputError(
             f"{forecast_path(fleet, tick)} holds an earlier forecast from this origin, and version {version.name} has "
             "seen later readings. Give --output to write the new one elsewhere."
         )
     is_due = origin is None or tick == due_origin(fleet)
-    is_look_back = is_closed(fleet, tick, is_due=is_due) or (tick < fleet.end and not is_due)
-    is_look_back |= origin is not None and target is not None and forecast_path(fleet, tick).exists()
+    is_look_back = records.is_look_back(fleet, version, tick, is_due=is_due, is_copy=None not in (origin, target))
     if origin is None:
         fleet.warn_of_unused_readings(tick)
     window = forecast_window(fleet, [tick], is_live=is_due)
@@ -135,19 +135,19 @@ def write_forecast(
 ) -> tuple[ForecastResult, Survey]:
     """Forecast a window of one origin on a running cluster, with alerts on the readings from the tick `since` on.
 
-    `fleet` comes from `fleet_for`. A look back is not issued, nor is a forecast by a version with hindsight.
+    `fleet` comes from `fleet_for`. What `records.is_look_back` is not issued.
     Unless it `imputes`, a covariate that the store lacks is refused.
     """
     tick = window.origins[0]
-    grid, has_hindsight = fleet.grid, fleet.cutoff(tick) < version.record.stop
-    if has_hindsight:
+    grid = fleet.grid
+    if has_hindsight(fleet, version, tick):
         logger.warning(
             "Version %s was fitted on readings up to %s, which this origin would not have had. "
             "To measure accuracy, use `dkernel backtest`.",
             version.name,
             grid.time(version.record.stop).isoformat(),
         )
-    is_issued = not (is_look_back or has_hindsight)
+    is_issued = not is_look_back
     path = forecast_path(fleet, tick) if is_issued else target or forecast_path(fleet, tick, LOOK_BACKS)
     with scratch(fleet.job.output) as work:
         spare_disk(work, runner)

@@ -15,7 +15,7 @@ from dkernel import InputError
 from dkernel.cluster import certificates, network, node
 from dkernel.cluster.daily import next_run
 from dkernel.cluster.hub import hub
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 from dkernel.cluster.schedule import record, record_path, schedules
 from dkernel.errors import RunError
 from dkernel.store.atomic import write_json

@@ -14,7 +14,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from dkernel import InputError, status, submit, train
-from dkernel.cluster import pool
+from dkernel.cluster.kinds import pool
 from dkernel.engine.connect import running
 from dkernel.errors import RunError
 from tests.cluster.faults import SMALL, cluster_file, forecasts, held, same, slurm, small_job, until

@@ -21,11 +21,11 @@ def job(tmp_path):
     return make_job(tmp_path)
 
 
-def test_a_small_job_imports_no_dask(job):
+def test_a_small_job_imports_neither_dask_nor_zarr(job):
     code = (
         "import sys, dkernel\n"
         "for command in (dkernel.train, dkernel.forecast, dkernel.backtest): command(sys.argv[1])\n"
-        "print([name for name in ('dask', 'distributed') if name in sys.modules])"
+        "print([name for name in ('dask', 'distributed', 'zarr') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code, job], cwd=ROOT, text=True) == "[]\n"
 

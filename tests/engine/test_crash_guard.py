@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 
 from dkernel import forecast, nightly, train
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 from dkernel.cluster.runner import Runner
 from dkernel.engine.crash_guard import CrashGuard
 from dkernel.errors import RunError

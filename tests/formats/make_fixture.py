@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import dkernel
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 from dkernel.forecasting.kinds import KINDS
 from dkernel.forecasting.synthetic import generate_fleet
 from dkernel.job.nightly import Nightly

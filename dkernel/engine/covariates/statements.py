@@ -60,7 +60,7 @@ class Statements:
         lower = {name.casefold(): name for name in store.attributes}
         found = [next((lower[name] for name in names if name in lower), "") for names in _COORDINATES]
         if data.holidays_by:
-            for region in _column(store, data.holidays_by, "holidays_by").unique():
+            for region in attribute_column(store, data.holidays_by, "holidays_by").dropna().unique():
                 try:
                     holiday_calendar(region, range(0))
                 except InputError as error:
@@ -77,7 +77,7 @@ class Statements:
         """For each meter whose attribute names a site that its covariate does not have: that name."""
         unknown = dict[str, str]()
         for name, attribute in self.site_by:
-            sites = _column(store, attribute, "site_by")
+            sites = attribute_column(store, attribute, "site_by").dropna()
             unknown |= sites[~sites.isin(self.covariates.sites(name))].to_dict()
         return unknown
 
@@ -93,7 +93,11 @@ def _site_by(data: Data, store: Store, covariates: Covariates) -> tuple[tuple[st
                 f"data.site_by: the store has no covariate {name!r}. {suggest(name, store.manifest.covariates)}"
             )
         wanted = {name: attribute for name, attribute in data.site_by.items() if name in covariates.names}
-    matching = {n: a for n, a in wanted.items() if _column(store, a, "site_by").isin(covariates.sites(n)).any()}
+    matching = {
+        n: a
+        for n, a in wanted.items()
+        if attribute_column(store, a, "site_by").dropna().isin(covariates.sites(n)).any()
+    }
     # One attribute for all covariates is meant for those whose sites it names.
     if isinstance(data.site_by, str) and (matching or not covariates.names):
         return tuple(matching.items())
@@ -107,13 +111,14 @@ def _site_by(data: Data, store: Store, covariates: Covariates) -> tuple[tuple[st
     return tuple(matching.items())
 
 
-def _column(store: Store, attribute: str, key: str) -> pd.Series:
+def attribute_column(store: Store, attribute: str, key: str) -> pd.Series:
+    """Each meter's value, or NaN, of an attribute that this `key` of ``[data]`` names."""
     if attribute not in store.attributes:
         raise InputError(
             f"data.{key}: the store has no meter attribute {attribute!r}. {suggest(attribute, store.attributes)} "
             "Add attributes with `dkernel ingest FILE --store PATH --as meters`."
         )
-    return store.attributes[attribute].reindex(store.meters).dropna()
+    return store.attributes[attribute].reindex(store.meters)
 
 
 @lru_cache(maxsize=2)

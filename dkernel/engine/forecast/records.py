@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dkernel.engine.fleet import Fleet
+from dkernel.store.versions import Version
 from dkernel.timegrid import HOUR
 
 ORIGIN_FORMAT = "%Y%m%dT%H%MZ"
@@ -41,7 +42,28 @@ def due_origin(fleet: Fleet) -> int:
     return fleet.grid.tick(today + timedelta(days=int(rule == "tomorrow")), "nightly.origin")
 
 
-def is_closed(fleet: Fleet, origin: int, *, is_due: bool) -> bool:
+def is_look_back(
+    fleet: Fleet, version: Version, origin: int, *, is_due: bool, is_night: bool = False, is_copy: bool = False
+) -> bool:
+    """Whether the forecast from `origin` is not to be issued: it is too late, or the version `has_hindsight`.
+
+    Only a night may catch up on an origin that the readings have passed. An origin that was asked for along with a
+    file of its own `is_copy`, and never replaces an issued forecast.
+    """
+    return (
+        has_hindsight(fleet, version, origin)
+        or (origin < fleet.end and not (is_due or is_night))
+        or (is_copy and forecast_path(fleet, origin).exists())
+        or _is_closed(fleet, origin, is_due=is_due)
+    )
+
+
+def has_hindsight(fleet: Fleet, version: Version, origin: int) -> bool:
+    """Whether `version` was fitted on readings that `origin` would not have had."""
+    return fleet.cutoff(origin) < version.record.stop
+
+
+def _is_closed(fleet: Fleet, origin: int, *, is_due: bool) -> bool:
     """Whether it is too late to issue the forecast from `origin`, or to issue it again.
 
     It can be issued again, as when the weather came late, until the readings pass its origin or its time is up. For

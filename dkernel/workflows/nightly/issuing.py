@@ -7,7 +7,7 @@ from dkernel.cluster.runner import Runner
 from dkernel.engine.alerts import Alert, reading_alerts
 from dkernel.engine.data_quality import Survey, survey_fleet
 from dkernel.engine.fleet import Fleet
-from dkernel.engine.forecast.records import due_origin, is_closed
+from dkernel.engine.forecast import records
 from dkernel.engine.model_io import fleet_for
 from dkernel.engine.window import forecast_window
 from dkernel.errors import InputError
@@ -39,10 +39,10 @@ def issue_forecast(
     """The night's forecast. If there can be none, the rest of the night still goes on."""
     summary, failures = None, version.record.failures
     try:
-        is_due = origin == due_origin(fleet)
+        is_due = origin == records.due_origin(fleet)
         own = fleet_for(fleet.job, version) if refusal else fleet
         window = forecast_window(own, [origin], is_live=is_due)
-        is_look_back = is_look_back or is_closed(fleet, origin, is_due=is_due)
+        is_look_back = is_look_back or records.is_look_back(fleet, version, origin, is_due=is_due, is_night=True)
         result, survey = write_forecast(own, version, window, runner, since, is_look_back=is_look_back)
     except InputError as error:
         survey = survey_fleet(fleet, runner)

@@ -9,7 +9,7 @@ import shutil
 import pytest
 
 from dkernel import train
-from dkernel.cluster.local import Local
+from dkernel.cluster.kinds.local import Local
 from tests.cluster.faults import forecasts, slurm, small_job, until
 from tests.cluster.nodes.runs import CUT_OFF, NODES
 from tests.helpers import ROOT

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from dkernel import InputError, submit
-from dkernel.cluster import pool
+from dkernel.cluster.kinds import pool
 from dkernel.cluster.schedule import schedules
 from dkernel.engine.connect import running
 from dkernel.errors import RunError

@@ -11,11 +11,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from dkernel.cluster import slurm
-from dkernel.cluster.attendance import Attendance
-from dkernel.cluster.base import Cluster, SbatchOptions, check_counts, check_memory
 from dkernel.cluster.hub import WORKER_ENVIRONMENT, Hub, hub, last_words
-from dkernel.cluster.local import Local
-from dkernel.cluster.pool import JobPool
+from dkernel.cluster.kinds.attendance import Attendance
+from dkernel.cluster.kinds.base import Cluster, SbatchOptions, check_counts, check_memory
+from dkernel.cluster.kinds.local import Local
+from dkernel.cluster.kinds.pool import JobPool
 from dkernel.cluster.processes import ONE_THREAD
 from dkernel.cluster.runner import Runner
 from dkernel.cluster.script import ENVIRONMENT, batch_script

@@ -17,8 +17,8 @@ from dataclasses import dataclass, field, replace
 from distributed import Scheduler
 
 from dkernel.cluster import slurm
-from dkernel.cluster.attendance import Attendance
 from dkernel.cluster.hub import Hub, last_words
+from dkernel.cluster.kinds.attendance import Attendance
 from dkernel.cluster.script import Script
 from dkernel.errors import RunError
 

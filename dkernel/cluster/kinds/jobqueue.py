@@ -13,9 +13,9 @@ from typing import Any
 import dask
 
 from dkernel.cluster import slurm
-from dkernel.cluster.base import Cluster, check_counts
 from dkernel.cluster.hub import WORKER_ENVIRONMENT, hub
-from dkernel.cluster.pool import JobPool
+from dkernel.cluster.kinds.base import Cluster, check_counts
+from dkernel.cluster.kinds.pool import JobPool
 from dkernel.cluster.runner import Runner
 from dkernel.cluster.script import ENVIRONMENT, Script
 from dkernel.errors import suggest

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from distributed import Client, Security
 
-from dkernel.cluster.base import Cluster
+from dkernel.cluster.kinds.base import Cluster
 from dkernel.cluster.runner import Runner
 from dkernel.errors import InputError, RunError
 

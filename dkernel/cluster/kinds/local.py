@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 import dask
 from distributed import Client, LocalCluster
 
-from dkernel.cluster.base import Cluster, SbatchOptions, check_counts, check_memory
+from dkernel.cluster.kinds.base import Cluster, SbatchOptions, check_counts, check_memory
 from dkernel.cluster.processes import KEEP_MEMORY, ONE_THREAD, start_method, usable_cpus
 from dkernel.cluster.runner import Runner
 from dkernel.solvers.memory import allowed_bytes

@@ -1,0 +1,1 @@
+"""The kinds of cluster that a cluster file can name, and what keeps those on SLURM in workers."""
