@@ -5,6 +5,7 @@ from numpy.testing import assert_array_equal
 
 from dkernel import InputError, export, ingest, inspect, open_store
 from dkernel.engine.tables import read_table
+from dkernel.readers.containers import delimited
 from tests.helpers import make_store, snapshot
 
 GOOD = "time,a\n2024-01-01 00:00,1\n2024-01-01 00:30,2\n"
@@ -117,3 +118,13 @@ def test_inspect_lists_each_finding_and_leaves_the_readings_as_they_came(tmp_pat
     assert summary.meters.loc["=a", ["gaps", "flat_lined", "spikes"]].tolist() == [1, 60, 1]
     assert pd.read_csv(tmp_path / "findings.csv")["meter"].tolist() == ["'=a", "'=a", "'=a", "b"]
     assert_array_equal(open_store(store)["load"].T, loads)
+
+
+@pytest.mark.parametrize("shape", [(1500, 3), (3, 1500)])
+def test_blocks_that_start_amid_many_stamps_or_meters_read_back_exactly(tmp_path, monkeypatch, shape):
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 60_000)
+    index = pd.date_range("2024-01-01", periods=shape[0], freq="30min", name="time")
+    wide = pd.DataFrame(np.random.default_rng(0).random(shape).round(3), index).add_prefix("m")
+    table = wide.reset_index().melt("time", var_name="meter", value_name="load")
+    ingest_text(tmp_path, (table.sort_values("time", kind="stable") if shape[0] == 3 else table).to_csv(index=False))
+    assert_array_equal(open_store(tmp_path / "s.zarr")["load"].T, wide)

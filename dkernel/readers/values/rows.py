@@ -4,7 +4,6 @@ What a stamp means depends on the whole column, so nothing can be placed until a
 Text is parsed once for each distinct id and stamp, never for each row.
 """
 
-from dataclasses import dataclass
 from typing import IO
 
 import numpy as np
@@ -18,6 +17,8 @@ from dkernel.readers.context import Pool
 from dkernel.readers.layout.columns import Layout
 from dkernel.readers.values.parsing import JOIN
 from dkernel.readers.values.scanning import Spooled, scan
+
+_FEWEST_PACKED = 1024
 
 
 class Codebook:
@@ -46,13 +47,37 @@ class Codebook:
         return [text.split(JOIN, parts - 1) if parts else [] for text in self._texts.to_pylist()]
 
 
-@dataclass
 class Chunk:
-    """Consecutive values. Each has an index into `series` and one into `stamps`, which hold the file's codes."""
+    """Consecutive values. Each has an index into `series` and one into `stamps`, which hold the file's codes.
 
-    series: np.ndarray
-    stamps: np.ndarray
-    cells: Spooled
+    A large file has thousands of chunks that each have all of its stamps or meters, so those are kept as runs.
+    """
+
+    def __init__(self, series: np.ndarray, stamps: np.ndarray, cells: Spooled) -> None:
+        self._series, self._stamps, self.cells = _packed(series), _packed(stamps), cells
+
+    @property
+    def series(self) -> np.ndarray:
+        """The codes of its series."""
+        return _unpacked(self._series)
+
+    @property
+    def stamps(self) -> np.ndarray:
+        """The codes of its stamps."""
+        return _unpacked(self._stamps)
+
+
+def _packed(codes: np.ndarray) -> np.ndarray:
+    """The codes or, if they are many and mostly count up, for each run its codes less their places, and its size."""
+    shifts = codes - np.arange(len(codes))
+    starts = np.flatnonzero(np.diff(shifts, prepend=shifts[:1] - 1))
+    if len(codes) < _FEWEST_PACKED or 4 * len(starts) > len(codes):
+        return codes
+    return np.stack([shifts[starts], np.diff(starts, append=len(codes))])
+
+
+def _unpacked(packed: np.ndarray) -> np.ndarray:
+    return packed if packed.ndim == 1 else np.repeat(*packed) + np.arange(packed[1].sum())
 
 
 class Rows:
@@ -79,7 +104,7 @@ class Rows:
         self.chunks: list[Chunk] = []
         self.unreadable: dict[tuple[int, int], tuple[int, str]] = {}
         self._left_out: np.ndarray | None = None
-        filled = []
+        self.filled = np.zeros(0, bool)
         self.counts, self.cells = np.zeros(0, np.int64), 0
         slots = len(layout.timing.slots) or 1
         columns, keys, times, rows = len(layout.values) // slots, Codebook(), Codebook(), 0
@@ -91,15 +116,13 @@ class Rows:
             self.chunks.append(Chunk(series, stamps, cells))
             self.counts = np.pad(self.counts, (0, len(times) * slots - len(self.counts)))
             self.counts[stamps] += part.counts
-            filled.append(series[part.filled])
+            self.filled = np.pad(self.filled, (0, len(keys) * columns - len(self.filled)))
+            self.filled[series[part.filled]] = True
             for (stamp, column), (row, cell) in part.unreadable.items():
                 self.unreadable.setdefault((int(stamps[stamp]), column), (rows + row, cell))
             rows, self.cells = rows + part.rows, self.cells + cells.size
         self.keys, self.times = keys.keys(len(layout.keys)), times.keys(len(layout.stamps))
         self.n_series = len(keys) * columns
-        self.filled = np.zeros(self.n_series, bool)
-        for series in filled:
-            self.filled[series] = True
         pa.default_memory_pool().release_unused()  # Or Arrow would keep it while the tiles are made.
 
     def read(self, chunk: Chunk) -> list[np.ndarray]:
@@ -129,8 +152,10 @@ class Rows:
         """
         found = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
         for chunk in self.chunks:
+            if enough <= 0:
+                break
             wanted = series[chunk.series] if series is not None else np.asarray(stamps)[chunk.stamps]
-            if wanted.any() and enough > 0:
+            if wanted.any():
                 own, when, values = self.read(chunk)
                 rows = np.flatnonzero(wanted.take(own if series is not None else when))
                 found.append((chunk.series[own[rows]], chunk.stamps[when[rows]], values[rows]))
