@@ -7,6 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_info
+
+from dkernel.kernels.fused import kernel_path
 
 FLEET_JOB = """
 store = "fleet.zarr"
@@ -60,3 +63,13 @@ def scaled_fleet(n_meters: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     }
     weather = read("london_lcl/weather.parquet")[["temperature"]].sort_index().tz_localize("UTC")
     return pd.DataFrame(loads, homes.index), weather[~weather.index.duplicated()]
+
+
+def kernels_in_use() -> str:
+    """Ours and OpenBLAS's. ``OPENBLAS_CORETYPE=Haswell`` holds the latter to AVX2, and unset gives its native ones."""
+    names = {
+        library.get("architecture", library["internal_api"])
+        for library in threadpool_info()
+        if library["user_api"] == "blas"
+    }
+    return f"{kernel_path()}; BLAS kernels for {', '.join(sorted(names))}"

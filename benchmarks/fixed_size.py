@@ -1,6 +1,7 @@
 """One Fixed-Size fit, and a 10-fold grid search, against scikit-learn's Nystroem + Ridge on one thread."""
 
 import argparse
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from sklearn.kernel_approximation import Nystroem
@@ -11,7 +12,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import scale
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import read, seconds
+from benchmarks.common import kernels_in_use, read, seconds
 from dkernel import FixedSizeLSSVR, GramSearchCV
 from dkernel.kernels import RBF
 
@@ -30,8 +31,9 @@ def problem() -> tuple[np.ndarray, np.ndarray]:
     return scale(np.column_stack(columns).astype(float)[rows]), scale(table["Demand"].to_numpy(float)[rows])
 
 
-def peer(lengthscale: float = 6.0, C: float = 10.0) -> Pipeline:
-    return make_pipeline(Nystroem(gamma=0.5 / lengthscale**2, n_components=LANDMARKS, random_state=0), Ridge(1 / C))
+def peer(memory: str | None = None) -> Pipeline:
+    features = Nystroem(gamma=0.5 / 6.0**2, n_components=LANDMARKS, random_state=0)
+    return make_pipeline(features, Ridge(1 / 10.0), memory=memory)
 
 
 def one_fit(name: str, X: np.ndarray, y: np.ndarray) -> None:
@@ -44,7 +46,7 @@ def one_fit(name: str, X: np.ndarray, y: np.ndarray) -> None:
         errors = [root_mean_squared_error(test[1], model.predict(test[0])) for model in (ours, theirs)]
         print(
             f"one fit, {name}, dtype={dtype}: {slow / fast:.1f} times as fast "
-            f"({fast * 1e3:.0f} ms, {slow * 1e3:.0f} ms; target 4), "
+            f"({fast * 1e3:.0f} ms, {slow * 1e3:.0f} ms; target 6), "
             f"at {errors[0] / errors[1]:.4f} of the held-out RMSE on the same landmarks"
         )
 
@@ -52,10 +54,11 @@ def one_fit(name: str, X: np.ndarray, y: np.ndarray) -> None:
 def search(X: np.ndarray, y: np.ndarray) -> None:
     ours = GramSearchCV(FixedSizeLSSVR(n_landmarks=LANDMARKS), lengthscales=LENGTHSCALES, Cs=CS)
     grid = {"nystroem__gamma": 0.5 / LENGTHSCALES**2, "ridge__alpha": 1 / CS}
-    theirs = GridSearchCV(peer(), grid, cv=KFold(10), scoring="neg_mean_squared_error")
-    (fast,), (slow,) = seconds(lambda: ours.fit(X, y)), seconds(lambda: theirs.fit(X, y), repeats=1)
+    with TemporaryDirectory() as cache:  # With it, the peer makes each fold's features once for all penalties.
+        theirs = GridSearchCV(peer(cache), grid, cv=KFold(10), scoring="neg_mean_squared_error")
+        (fast,), (slow,) = seconds(lambda: ours.fit(X, y)), seconds(lambda: theirs.fit(X, y), repeats=1)
     print(
-        f"search of 3 x 8 x 10: {slow / fast:.0f} times as fast ({fast:.2f} s, {slow:.1f} s; target 120), "
+        f"search of 3 x 8 x 10: {slow / fast:.0f} times as fast ({fast:.2f} s, {slow:.1f} s), "
         f"at {(ours.best_score_ / theirs.best_score_) ** 0.5:.3f} of the best cross-validated RMSE"
     )
 
@@ -64,6 +67,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="skip the search")
     inputs, target = problem()
+    print(kernels_in_use())
     with threadpool_limits(1):
         one_fit("real load", inputs, target)
         noise = np.random.default_rng(0).normal(size=inputs.shape)

@@ -14,7 +14,7 @@ from sklearn.metrics import mean_squared_error
 from sklearn.model_selection import KFold
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import gemm_rate, seconds
+from benchmarks.common import gemm_rate, kernels_in_use, seconds
 from benchmarks.fixed_size import problem
 from dkernel import LSSVR, FixedSizeLSSVR, GramSearchCV, ReducedLSSVR
 from dkernel.cluster.kinds.local import Local
@@ -75,12 +75,12 @@ def large_fit(n_rows: int) -> None:
         elapsed = seconds(lambda: model.fit(*stored), repeats=1)[0]
         peaks = client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024).values()
         dtype, m = model.landmarks_.dtype, len(model.landmarks_)
-        same, double = (sum(client.run(gemm_rate, kind).values()) for kind in (dtype.type, np.float64))
+        peak = sum(client.run(gemm_rate, dtype.type).values())
     # The kernel's product, and the one triangle of the Gram matrix that is computed.
     rate = n_rows * (2 * m * FEATURES + m * (m + 1)) / elapsed
     print(
-        f"{n_rows:,} rows x {m} landmarks from Zarr, {len(peaks)} workers: {elapsed:.1f} s, {rate / same:.0%} of "
-        f"their {dtype} GEMM rate (target 60%; {rate / double:.0%} of their float64 rate), "
+        f"{n_rows:,} rows x {m} landmarks from Zarr, {len(peaks)} workers: {elapsed:.1f} s, {rate / peak:.0%} of "
+        f"their {dtype} GEMM rate (target 70%), "
         f"at most {max(peaks) / 1e9:.2f} GB a worker (target 1.5)"
     )
 
@@ -90,6 +90,7 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true", help="a small size, to check the script")
     quick = parser.parse_args().quick
     inputs, target = (np.ascontiguousarray(values[: 1000 if quick else 5000]) for values in problem())
+    print(kernels_in_use())
     # First, since a new process inherits its parent's record of peak memory.
     large_fit(500_000 if quick else 10_000_000)
     with threadpool_limits(1):

@@ -176,7 +176,7 @@ def _calibrate(
     except TooFewReadings:
         pass
     except Exception as error:  # The point forecast is sound, and gets fallback quantiles.
-        logger.warning("A series' quantiles could not be calibrated: %s: %s", type(error).__name__, error)
+        logger.warning("A series' quantiles could not be calibrated: %s", describe(error))
     return {}
 
 

@@ -177,6 +177,15 @@ class Product(_Pair):
     _combine = np.multiply
 
 
+def kernel_matrix(kernel: Kernel, X: np.ndarray, Z: np.ndarray | None = None) -> np.ndarray:
+    """The kernel matrix, if it is finite."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        K = kernel(X, Z)
+        if not np.isfinite(K @ np.ones(K.shape[1], K.dtype)).all():
+            raise ValueError(f"{kernel!r} overflows on these inputs. Scale them, or raise the lengthscale.")
+    return K
+
+
 def inverse_lengthscales(lengthscale: ArrayLike, X: np.ndarray) -> np.ndarray:
     """1 / lengthscale for each feature of `X`. An infinite lengthscale ignores its feature."""
     widths = np.asarray(lengthscale, dtype=float)

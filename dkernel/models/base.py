@@ -95,15 +95,6 @@ def check_regressor(estimator: object) -> KernelRegressor:
     return clone(estimator)
 
 
-def kernel_matrix(kernel: Kernel, X: np.ndarray, Z: np.ndarray | None = None) -> np.ndarray:
-    """The kernel matrix, if it is finite."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        K = kernel(X, Z)
-        if not np.isfinite(K @ np.ones(K.shape[1])).all():
-            raise ValueError(f"{kernel!r} overflows on these inputs. Scale them, or raise the lengthscale.")
-    return K
-
-
 def distinct_rows(
     X: np.ndarray, y: np.ndarray, weights: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

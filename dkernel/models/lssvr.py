@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dkernel.kernels import Kernel
-from dkernel.kernels.base import row_blocks
-from dkernel.models.base import KernelRegressor, kernel_matrix
+from dkernel.kernels.base import kernel_matrix, row_blocks
+from dkernel.models.base import KernelRegressor
 from dkernel.models.validation import check_kernel, check_linear, check_positive
 from dkernel.solvers.dual import Dual
 from dkernel.solvers.memory import check_fits

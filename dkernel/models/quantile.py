@@ -15,8 +15,9 @@ from sklearn.utils import Tags, check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dkernel.kernels import Kernel
+from dkernel.kernels.base import kernel_matrix
 from dkernel.kernels.landmarks import select_landmarks
-from dkernel.models.base import distinct_rows, kernel_matrix
+from dkernel.models.base import distinct_rows
 from dkernel.models.validation import RandomState, check_kernel, check_positive, check_rng, check_weights
 from dkernel.solvers.memory import check_fits
 from dkernel.solvers.nystroem import Basis

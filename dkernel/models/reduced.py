@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_scalar
 
 from dkernel.kernels import Kernel
-from dkernel.models.base import Finish, KernelRegressor, kernel_matrix
+from dkernel.kernels.base import kernel_matrix
+from dkernel.models.base import Finish, KernelRegressor
 from dkernel.models.fixed_size import FixedSizeLSSVR
 from dkernel.models.lssvr import LSSVR
 from dkernel.models.validation import RandomState, check_choice, check_kernel, check_linear, check_positive, check_rng

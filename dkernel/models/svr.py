@@ -4,7 +4,8 @@ import numpy as np
 from sklearn import svm
 
 from dkernel.kernels import Kernel
-from dkernel.models.base import KernelRegressor, distinct_rows, kernel_matrix
+from dkernel.kernels.base import kernel_matrix
+from dkernel.models.base import KernelRegressor, distinct_rows
 from dkernel.models.validation import check_kernel, check_positive
 from dkernel.solvers.memory import check_fits
 from dkernel.solvers.nystroem import Expansion

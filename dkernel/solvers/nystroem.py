@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import lapack, solve_triangular
 
-from dkernel.kernels.base import Kernel
+from dkernel.kernels.base import Kernel, kernel_matrix
 from dkernel.kernels.fused import DesignMatrix, expand
 from dkernel.solvers.ridge import ridge_path
 
@@ -67,7 +67,7 @@ class Basis:
     ) -> Self:
         """A basis on those of `landmarks` that the others do not already span."""
         landmarks, columns = landmarks.astype(dtype), np.asarray(linear, dtype=np.intp)
-        K = kernel(landmarks.astype(np.float64))
+        K = kernel_matrix(kernel, landmarks.astype(np.float64))
         kept, root = _independent(kernel, K)
         columns_at_landmarks, explained = K[:, kept], np.empty((len(kept), 0))
         k, pivots = _LEADING_LANDMARKS, root.diagonal() ** 2
@@ -158,10 +158,10 @@ class Expansion:
         """f at each row of `X`, clipped to any `bounds`. The kernel is evaluated in the centres' dtype."""
         return self.prepared()(X, bounds)
 
-    def prepared(self) -> Callable[[np.ndarray, np.ndarray | None], np.ndarray]:
+    def prepared(self) -> Callable[..., np.ndarray]:
         """f with the work on its centres done, which is most of the work for a few rows."""
         fill, weights = self.kernel.against(self.centres), self.weights.astype(self.centres.dtype)
-        return lambda X, bounds: expand(fill, X, weights, self.slopes, bounds) + self.intercept
+        return lambda X, bounds=None: expand(fill, X, weights, self.slopes, bounds) + self.intercept
 
 
 def squared_errors(gram: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -181,8 +181,6 @@ def _independent(kernel: Kernel, K: np.ndarray) -> tuple[np.ndarray, np.ndarray]
         # The penalty must be a norm: flip the negative eigenvalues.
         values, vectors = np.linalg.eigh(K)
         K = (vectors * np.abs(values)) @ vectors.T
-    if not np.isfinite(K).all():
-        raise ValueError(f"{kernel!r} overflows on these inputs. Scale them, or raise the lengthscale.")
     factor, pivots, rank, _ = lapack.dpstrf(K, tol=1e-13 * K.diagonal().max(), lower=True)
     if rank == 0:  # The kernel is zero here; one idle landmark keeps the shapes valid.
         return np.zeros(1, np.intp), np.ones((1, 1))

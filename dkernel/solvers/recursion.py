@@ -1,7 +1,7 @@
 """Running yₜ = g(zₜ) + eₜ forward, where zₜ holds earlier values of y, and eₜ = Σₖ ρₖ eₜ₋ₖ + noise."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,14 +44,9 @@ def free_run(
     (n_starts, max(lengths)), with NaN after each run's end.
     """
     out = np.full((len(starts), lengths.max(initial=0)), np.nan)
-    centres, taps = g.centres.astype(np.float64), np.asarray(rho, float)
-    fill, longest_first = g.kernel.against(centres), np.argsort(-lengths, kind="stable")
-
-    def evaluate(rows: np.ndarray) -> np.ndarray:
-        fill(rows, block := np.empty((len(rows), len(centres))))
-        return block @ g.weights + rows @ g.slopes + g.intercept
-
-    for batch in row_blocks(len(starts), len(centres)):
+    evaluate = replace(g, centres=g.centres.astype(np.float64)).prepared()
+    taps, longest_first = np.asarray(rho, float), np.argsort(-lengths, kind="stable")
+    for batch in row_blocks(len(starts), len(g.centres)):
         runs = longest_first[batch]
         first, steps = starts[runs, None], np.arange(lengths[runs[0]])
         errors = np.empty((len(runs), len(taps)))
