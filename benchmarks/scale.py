@@ -6,6 +6,7 @@ the default kind, with the temperature and the total. The night takes in a new d
 
 import argparse
 import shutil
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -27,11 +28,20 @@ def run(folder: Path, commands: Sequence[str], workers: int) -> Iterator[tuple[s
     yield "ingest", measure(folder, "ingest", "loads", "--store", "fleet.zarr", "--workers", workers)
     shutil.rmtree(folder / "loads")
     measure(folder, "ingest", "weather.parquet", "--store", "fleet.zarr", "--as", "covariates")
+    failed = []
     needed = {*commands, *["train"] * bool({"forecast", "nightly"} & {*commands})}
     for command in filter(needed.__contains__, COMMANDS[1:]):
         if command == "nightly":
             shutil.move(folder / "day.csv", folder / "inbox")
-        yield command, measure(folder, command, "job.toml", "--workers", workers)
+        try:
+            cost = measure(folder, command, "job.toml", "--workers", workers)
+        except SystemExit as failure:  # After so long a run, the other commands are still worth measuring.
+            print(failure, file=sys.stderr, flush=True)
+            failed.append(command)
+        else:
+            yield command, cost
+    if failed:
+        raise SystemExit(f"These commands failed: {', '.join(failed)}.")
 
 
 def report(n_meters: int, arguments: argparse.Namespace) -> dict[str, Cost]:
