@@ -11,15 +11,16 @@ through them costs O(n), and applying many takes the same one pass over memory a
 Symmetric matrices here keep their lower triangle only.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 # Nothing here allocates, so there is no need for numba's counts of references, which are most of what it would compile.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "_nrt": False}
+_OPTIONS["no_cfunc_wrapper"] = True
 
-compiled = njit(no_cpython_wrapper=True, **_OPTIONS)
+compiled = njit(**_OPTIONS | {"no_cpython_wrapper": True})
 """For a function that only compiled ones call."""
 
 inlined = njit(inline="always", **_OPTIONS)
@@ -28,7 +29,7 @@ inlined = njit(inline="always", **_OPTIONS)
 entry_point = njit(cache=True, nogil=True, **_OPTIONS)
 """For the one that Python calls."""
 
-NONE = np.intp(-1)
+NONE: Any = np.intp(-1)
 """No index. For a plain -1, numba would compile a second copy of every function that it could reach."""
 
 _MOST_PENDING = 16  # a multiple of 4

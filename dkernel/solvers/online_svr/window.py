@@ -6,7 +6,7 @@ from dkernel.kernels import Kernel
 from dkernel.solvers.memory import check_fits
 from dkernel.solvers.online_svr import incremental
 from dkernel.solvers.online_svr.incremental import System, insert, intercept, settle, vacate
-from dkernel.solvers.online_svr.tableau import Tableau, entry_point
+from dkernel.solvers.online_svr.tableau import NONE, Tableau, entry_point
 
 _CHUNK = 128  # rows of a stream whose kernel values are worked out together
 _GROWTH = 1.25
@@ -163,7 +163,7 @@ def _advance(
         b = intercept(s)
         if i == len(y):
             return True, b
-        place, oldest, newest, predictions[i] = places[i], np.intp(0), -1, b
+        place, oldest, newest, predictions[i] = places[i], NONE + 1, -1, b
         for j in range(count):
             row[j] = block[i, source[j]]
             predictions[i] += s.theta[j] * row[j]
