@@ -29,10 +29,10 @@ class Faulty(FixedSize):
             raise ArithmeticError("poisoned")
         return super().fit(load, *args)
 
-    def predict(self, state, load, *args):
+    def predict(self, state, load, *args, **options):
         if (load == POISON).any():
             os.kill(os.getpid(), signal.SIGKILL)
-        return super().predict(state, load, *args)
+        return super().predict(state, load, *args, **options)
 
 
 def small_fleet(n_meters=3):

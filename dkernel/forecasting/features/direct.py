@@ -43,7 +43,8 @@ class FeatureBuilder:
     """Builds `Features` for a plan. What does not depend on the meter is worked out once."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self._layout = plan, plan.derived(_Layout)
+        # A copy, since the plan keeps its builder: a cycle would hold their megabytes until the next full collection.
+        self.plan, self._layout = plan.with_covariates(plan.covariates), plan.derived(_Layout)
         self._shared: dict[tuple[Any, ...], tuple[list[str], np.ndarray]] = {}
         self._last: tuple[object, Features | None] = None, None
 
