@@ -19,8 +19,9 @@ from numba import njit
 # Nothing here allocates, so there is no need for numba's counts of references, which are most of what it would compile.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "_nrt": False}
 _OPTIONS["no_cfunc_wrapper"] = True
+_NO_WRAPPER: dict[str, Any] = {"no_cpython_wrapper": True}
 
-compiled = njit(**_OPTIONS | {"no_cpython_wrapper": True})
+compiled = njit(**_OPTIONS, **_NO_WRAPPER)
 """For a function that only compiled ones call."""
 
 inlined = njit(inline="always", **_OPTIONS)

@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,3 +91,11 @@ def test_training_covers_every_lead_time_with_each_reading_once(horizon, steps):
     plan, _ = make_plans(index, len(index), horizon)
     assert len(np.unique(plan.target)) == len(plan) > 0.95 * len(index)
     assert set(plan.target - plan.origin) == set(range(steps))
+
+
+def test_a_builder_does_not_keep_its_plan_alive():
+    _, plan = make_plans(series(STARTS[0]).index, 1000, "1d", "0h", origins=[1248])
+    plan = plan.with_covariates({})
+    builder, gone = plan.derived(FeatureBuilder), weakref.ref(plan)
+    del plan
+    assert gone() is None and len(builder.plan)
