@@ -8,6 +8,7 @@ from benchmarks.planted_shapes import planted_shapes
 from dkernel import InputError
 from dkernel.analysis.profiles.clustering import cluster_shapes
 from dkernel.forecasting.synthetic import generate_fleet
+from dkernel.workflows.profiles import command, representatives
 from tests.helpers import make_job, make_store, run_cli
 
 DATA = '[data]\ncovariates = ["temperature"]\n'
@@ -85,3 +86,15 @@ def test_the_command_prints_the_scores_and_writes_whole_numbers(folder):
 def test_impossible_settings_are_refused_with_their_cure(folder, client, text, message):
     with pytest.raises(InputError, match=message):
         dkernel.profiles(make_job(folder, f"[profiles]\n{text}", name="bad"), client=client)
+
+
+def test_clustering_on_the_workers_changes_nothing(clustered, folder, client, monkeypatch):
+    monkeypatch.setattr(command, "_FEW_SHAPES", 0)
+    monkeypatch.setattr(representatives, "_FEWEST_BATCHES", 1)
+    tasks = {}
+    job = dkernel.load_job(make_job(folder, DATA)).model_copy(update={"output": folder / "shared"})
+    shared = dkernel.profiles(job, client=client, progress=lambda stage, done, total: tasks.update({stage: total}))
+    assert min(tasks["try counts of clusters"], tasks["choose representatives"]) > 2
+    assert shared.clusters.equals(clustered.clusters)
+    pd.testing.assert_frame_equal(shared.scores, clustered.scores)
+    pd.testing.assert_frame_equal(shared.representatives, clustered.representatives)
