@@ -32,7 +32,8 @@ def path(request, monkeypatch):
 
 def layouts(X):
     unaligned = np.frombuffer(b"." + X.tobytes(), X.dtype, offset=1).reshape(X.shape)
-    return X, np.asfortranarray(X, np.float32), np.repeat(X[::-1], 2, axis=1)[::-1, ::2], unaligned
+    spelt_out = [X.astype(X.dtype.newbyteorder(order)) for order in "<>"]  # As Zarr gives them.
+    return X, np.asfortranarray(X, np.float32), np.repeat(X[::-1], 2, axis=1)[::-1, ::2], unaligned, *spelt_out
 
 
 def problems(dtype):
@@ -97,6 +98,18 @@ def test_a_missing_input_gives_no_value_in_its_own_row_alone(path, kernel):
     bounds = np.array([np.zeros(5), np.ones(5)])
     found = expand(kernel.against(np.eye(5)), X, np.ones(5), np.zeros(5), bounds)
     assert np.isnan(found).tolist() == [True] * 5 + [False] * 3
+
+
+def test_a_row_far_from_every_centre_gets_the_linear_part_in_full_precision(path):
+    X, centres = np.array([[1.7e9 + 1], [1e20]]), np.zeros((3, 1), np.float32)
+    with np.errstate(over="ignore"):
+        found = expand(RationalQuadratic().against(centres), X, np.ones(3, np.float32), np.ones(1))
+    np.testing.assert_allclose(found, X[:, 0], rtol=1e-14)
+
+
+def test_an_overflow_in_a_gram_matrix_raises_where_numpy_is_asked_to(path):
+    with np.errstate(over="raise"), pytest.raises(FloatingPointError):
+        DesignMatrix.without_kernel(np.zeros(1, np.float32)).gram(np.array([[1.0], [1e20]]), np.zeros(2))
 
 
 def test_threads_share_the_rows_without_changing_the_result(path, monkeypatch):

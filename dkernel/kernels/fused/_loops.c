@@ -184,12 +184,15 @@ static const Py_buffer *view(Arena *arena, PyObject *array, int flags, int ndim)
     return PyErr_Occurred() ? NULL : buffer;
 }
 
+/* The struct code of an array's items. Those from Zarr spell out their byte order, which on x86 is the native one. */
+static char code_of(const Py_buffer *buffer) { return buffer->format[buffer->format[0] == '<']; }
+
 /* The data of a contiguous array whose struct code is `format`. A length of -1 in `shape` is filled in. */
 static void *contiguous(Arena *arena, PyObject *array, char format, int flags, int ndim, Py_ssize_t *shape) {
     const Py_buffer *buffer = view(arena, array, PyBUF_C_CONTIGUOUS | flags, ndim);
     if (!buffer) return NULL;
-    int is_index = format == 'n' && strchr("nlq", buffer->format[0]) && buffer->itemsize == sizeof(Py_ssize_t);
-    require(is_index || buffer->format[0] == format, "An array has the wrong dtype.");
+    int is_index = format == 'n' && strchr("nlq", code_of(buffer)) && buffer->itemsize == sizeof(Py_ssize_t);
+    require(is_index || code_of(buffer) == format, "An array has the wrong dtype.");
     for (int axis = 0; axis < ndim; axis++) {
         if (shape[axis] < 0) shape[axis] = buffer->shape[axis];
         require(shape[axis] == buffer->shape[axis], "An array has the wrong shape.");
@@ -211,9 +214,9 @@ static const Py_ssize_t *indices(Arena *arena, PyObject *array, Py_ssize_t *leng
 static Rows rows_of(Arena *arena, PyObject *X) {
     const Py_buffer *buffer = view(arena, X, PyBUF_STRIDES, 2);
     if (!buffer) return (Rows){0};
-    require(buffer->format[0] == 'f' || buffer->format[0] == 'd', "X must be aligned, and float32 or float64.");
+    require(code_of(buffer) == 'f' || code_of(buffer) == 'd', "X must be aligned, and float32 or float64.");
     const Py_ssize_t *shape = buffer->shape, *strides = buffer->strides;
-    return (Rows){buffer->buf, shape[0], shape[1], strides[0], strides[1], buffer->format[0] == 'd'};
+    return (Rows){buffer->buf, shape[0], shape[1], strides[0], strides[1], code_of(buffer) == 'd'};
 }
 
 static Radial radial_of(Arena *arena, PyObject *const parts[4], int power, char real, Py_ssize_t n_features) {

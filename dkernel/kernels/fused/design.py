@@ -58,7 +58,10 @@ class DesignMatrix:
             return totals
 
         first, *others = in_parts(part, len(y), width**2 // 2)
-        return sum(others, first)
+        totals = sum(others, first)
+        if np.geterr()["over"] == "raise" and not np.isfinite(np.einsum("gii->", totals)):  # As the twin would.
+            raise FloatingPointError("overflow encountered in a Gram matrix")
+        return totals
 
     def _gram_in_numpy(self, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         (k, m), dtype, width = self.explained.shape, self.centre.dtype, len(self.centre) + 2
@@ -87,5 +90,5 @@ class DesignMatrix:
 def _part(values: np.ndarray | None, rows: slice | np.ndarray, dtype: type = np.float64) -> np.ndarray | None:
     if values is None:
         return None
-    part = np.ascontiguousarray(values[rows], dtype)
+    part: np.ndarray = np.ascontiguousarray(values[rows], dtype)
     return part if part.flags.aligned else part.copy()

@@ -28,10 +28,13 @@ def expand(
     """
     out = np.empty(len(X))
     if loop := compiled("expand", fill):
-        bounds = np.repeat([[-np.inf], [np.inf]], len(slopes), axis=1) if bounds is None else bounds
-        X, rest = readable(X), [np.ascontiguousarray(values, np.float64) for values in (slopes, bounds)]
+        X = readable(X)
+        # The loop reads rows in the kernel's precision, which may be too little for the linear part.
+        is_apart = X.itemsize > weights.itemsize and slopes.any()
+        limits = np.repeat([[-np.inf], [np.inf]], len(slopes), axis=1) if bounds is None else bounds
+        rest = [np.ascontiguousarray(values, np.float64) for values in (slopes * (not is_apart), limits)]
         in_parts(lambda rows: loop(X[rows], weights, *rest, out[rows]), len(X), len(weights) * len(slopes))
-        return out
+        return out + (X if bounds is None else X.clip(*bounds)) @ slopes if is_apart else out
     for rows in row_blocks(len(X), len(weights), weights.itemsize):
         inputs = X[rows] if bounds is None else X[rows].clip(*bounds)
         block = np.empty((len(inputs), len(weights)), weights.dtype, order="F")

@@ -59,7 +59,7 @@ INLINE void NAME(kernel)(Vector tile[ROWS][WIDE], int n, const Radial *radial, c
     }
 }
 
-/* A contiguous matrix times `factor`, as panels. The last panel is filled up with `padding`. */
+/* A contiguous matrix times `factor`, as panels. The last is filled up with zeros, but with `padding` in two last rows. */
 static TARGET Vector *NAME(panels)(Arena *arena, const REAL *matrix, Py_ssize_t n_rows, Py_ssize_t n_columns,
                                    REAL factor, REAL padding) {
     Py_ssize_t n_panels = DIVIDE_UP(n_columns, LANES);
@@ -67,7 +67,7 @@ static TARGET Vector *NAME(panels)(Arena *arena, const REAL *matrix, Py_ssize_t 
     for (Py_ssize_t panel = 0; panels && panel < n_panels; panel++) {
         Py_ssize_t count = MIN(LANES, n_columns - panel * LANES);
         for (Py_ssize_t row = 0; row < n_rows; row++) {
-            Vector values = (Vector){0} + (row == n_rows - 1 ? padding : 0);
+            Vector values = (Vector){0} + (row >= n_rows - 2 ? padding : 0);
             const REAL *source = matrix + row * n_columns + panel * LANES;
             if (count == LANES) memcpy(&values, source, BYTES);
             else memcpy(&values, source, count * sizeof(REAL));
@@ -77,7 +77,7 @@ static TARGET Vector *NAME(panels)(Arena *arena, const REAL *matrix, Py_ssize_t 
     return panels;
 }
 
-/* The centres as panels. The padding has a squared distance of 1, and so a finite kernel. */
+/* The centres as panels. The padding has a squared distance of |x|^2 + 1, and so a finite kernel. */
 static TARGET Vector *NAME(centres)(Arena *arena, const Radial *radial) {
     return NAME(panels)(arena, radial->right, radial->depth, radial->n_centres, radial->power ? 1 : -LOG2_E, 1);
 }
