@@ -116,7 +116,7 @@ class _Rows:
         per_hour, day, slot = HOUR / clock.grid.step, clock.day[plan.target], clock.slot[plan.target]
         midnight = np.searchsorted(np.maximum.accumulate(clock.day), clock.day)
         self.cutoffs, self.cutoff = np.unique(plan.cutoff, return_inverse=True)
-        self.past = slice(max(self.cutoffs[0] - (MEMORY_DAYS + 2) * slots, 0), self.cutoffs[-1])
+        self.past = slice(max(self.cutoffs[0] - (MEMORY_DAYS + 2) * slots, 0), max(self.cutoffs[-1], 1))
         past = (midnight[self.past], clock.day[self.past], clock.slot[self.past])
         self.past_lookback = Lookback(clock, [past], ("slow", "baseline"))
         self.lookback = Lookback(clock, [(midnight[plan.cutoff], day, slot)], ("slow", "baseline", "fast", "last"))

@@ -112,7 +112,10 @@ def learnable(load: np.ndarray, plan: Plan) -> np.ndarray:
 
 
 def _has_covariates(plan: Plan) -> np.ndarray:
-    return ~np.isnan([np.zeros(len(plan.clock)), *plan.covariates.values()]).any(axis=0)[plan.target]
+    is_known = np.ones(len(plan), bool)
+    for values in plan.covariates.values():
+        is_known &= ~np.isnan(values[plan.target])
+    return is_known
 
 
 def _take_rows(X: np.ndarray, index: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 from dkernel.forecasting.kinds.auto.covariates import without_unused
 from dkernel.forecasting.kinds.auto.lagged import predict_pooled
 from dkernel.forecasting.kinds.auto.search import basis_on
-from dkernel.forecasting.kinds.auto.update import Settled, count_before
+from dkernel.forecasting.kinds.auto.update import Settled, count_before, is_wild
 from dkernel.forecasting.kinds.base import FOR_UPDATES, Fit, State, TooFewReadings
 from dkernel.forecasting.kinds.direct import Rows, Scaling, input_bounds, pack, unpack
 from dkernel.forecasting.plan import Plan
@@ -32,6 +32,8 @@ def update_lagged(previous: Fit, load: np.ndarray, plan: Plan, shared: State | N
     errors = rows.y - model(X) - predict_pooled(shared, rows.X)
     weights, split = rows.weights * rows.mean_weight / settled.mean_weight, count_before(settled.stop, rows, new)
     settling, still_open = (basis.gram(X[own], errors[own], weights[own]) for own in (slice(split), slice(split, None)))
+    if is_wild(settling + still_open, settled.diagonal):
+        return None
     model, settled = settled.stepped(model, basis, settling, still_open, previous.tuned["C"])
     (low, high), (new_low, new_high) = state["bounds"], input_bounds(X)
     bounds = np.stack([np.fmin(low, new_low), np.fmax(high, new_high)])

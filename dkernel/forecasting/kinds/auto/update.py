@@ -13,16 +13,19 @@ from typing import Self
 
 import numpy as np
 
+from dkernel.forecasting.features.series import moments
 from dkernel.forecasting.kinds.auto.search import SOME_LANDMARKS
 from dkernel.forecasting.kinds.base import FOR_UPDATES, State
 from dkernel.forecasting.kinds.direct import Rows
 from dkernel.forecasting.plan import Plan
-from dkernel.solvers.nystroem import Basis, Expansion
+from dkernel.solvers.nystroem import Basis, Expansion, total_weight
 
 OPEN_DAYS = 8
 """Readings of these last days may still arrive or change at no cost. An earlier change brings a full refit."""
 
 _MOST_GROWTH = 0.1
+_MOST_OPEN_SCALE = 1.1  # the standard deviation of all readings over that of the settled ones
+_WILD = 1000.0  # the mean square of some rows' columns over that of the settled rows'
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,11 @@ class Settled:
         is_alike = self.model == _checksum(model) and basis.centre.shape == self.centre.shape
         return is_alike and bool(abs(basis.centre - self.centre).max() <= 2e-5)
 
+    @property
+    def diagonal(self) -> np.ndarray:
+        """That of their Gram matrix."""
+        return self.triangle[np.cumsum(np.arange(1, len(self.gradient) + 1)) - 1].astype(np.float64)
+
     def moved_on(self, load: np.ndarray, plan: Plan) -> Self:
         """The record of the readings that are settled by the end of `load`. `stepped` brings in their rows."""
         first, stop = plan.clock.first, max(self.stop, _settled_stop(plan))
@@ -102,6 +110,9 @@ def for_updates(load: np.ndarray, plan: Plan, rows: Rows, basis: Basis, gram: np
         return {}
     latest = rows.only(slice(count_before(stop, rows, plan), None))
     still_open = basis.gram(latest.X, latest.y, latest.weights)
+    # The scaling and the landmarks outlast any correction, so open readings must not have set them.
+    if not _is_scaled_alike(load, load[: stop - first]) or is_wild(still_open, (gram - still_open).diagonal()[:-1]):
+        return {}
     settled = Settled(
         first=first,
         stop=stop,
@@ -116,9 +127,18 @@ def for_updates(load: np.ndarray, plan: Plan, rows: Rows, basis: Basis, gram: np
     return {FOR_UPDATES: vars(settled)}
 
 
+def is_wild(gram: np.ndarray, settled_diagonal: np.ndarray) -> bool:
+    """Whether some rows are so large that their rounding would stay in the model after they had been corrected."""
+    return not gram.trace() * settled_diagonal[-1] <= _WILD * total_weight(gram) * settled_diagonal.sum()
+
+
 def count_before(tick: int, rows: Rows, plan: Plan) -> int:
     """How many of the rows have their target before `tick`."""
     return int(np.searchsorted(rows.index, np.searchsorted(plan.target, tick - plan.clock.first)))
+
+
+def _is_scaled_alike(load: np.ndarray, settled: np.ndarray) -> bool:
+    return not np.isnan(settled).all() and moments(load)[1] <= _MOST_OPEN_SCALE * moments(settled)[1]
 
 
 def _settled_stop(plan: Plan) -> int:

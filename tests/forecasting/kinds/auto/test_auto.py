@@ -62,6 +62,17 @@ def test_a_corrected_settled_reading_brings_a_full_refit(fit, value):
     assert last_full_fit(refit(fit, corrected, START + 48)) > last_full_fit(fit)
 
 
+@pytest.mark.parametrize("when", ["in the full fit", "in an update"])
+def test_a_wild_open_day_leaves_no_trace_once_it_is_corrected(fit, when):
+    wild, stop = LOAD.copy(), START + 48 * (when == "in an update")
+    wild[stop - 60 : stop - 12] *= 1e6 if when == "in an update" else 100
+    plan, rng = make_plans(LOADS.index, stop)[0], np.random.default_rng(0)
+    spoilt = refit(fit, wild, stop) if stop > START else Auto().fit(wild[:stop], plan, rng, tuned=fit.tuned)
+    future = make_plans(LOADS.index, stop + 48)[1]
+    mended, clean = (Auto().predict(refit(each, LOAD, stop + 48).state, LOAD, future) for each in (spoilt, fit))
+    assert np.std(mended - clean) < 0.1 * np.nanstd(LOAD)
+
+
 def test_kept_hyper_parameters_give_the_tuned_model_without_a_search():
     fit = Auto().fit(LOAD[:START], make_plans(LOADS.index, START)[0], np.random.default_rng(0))
     again = Auto().fit(LOAD[:START], make_plans(LOADS.index, START)[0], np.random.default_rng(0), tuned=fit.tuned)
