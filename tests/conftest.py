@@ -45,3 +45,9 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs the public data sets: set DKERNEL_DATA to their folder")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _no_command_line_before(monkeypatch):
+    """A command that a test runs in this process must not make later tests fork their workers."""
+    monkeypatch.setattr("dkernel.cluster.processes._preload", [])

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 
 import dkernel
+from dkernel.cluster.runner import Runner
+from dkernel.engine.forecast.output import ForecastTable
 from dkernel.forecasting.clock import Clock
 from dkernel.forecasting.plan import Plan
 from dkernel.timegrid import Grid, Span
@@ -52,3 +54,8 @@ def run_cli(*args, **options):
 def snapshot(folder):
     """Every file under `folder`, with its content."""
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def final_blocks(made):
+    """The reconciled forecasts of a `FleetForecast`: a batch of meters at a time, and the groups last."""
+    return ForecastTable([made], "model", Runner()).blocks()

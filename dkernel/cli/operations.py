@@ -50,7 +50,7 @@ def status(
     sites: Annotated[bool, Option("--sites", help="Also list the sites that each series uses.")] = False,
 ) -> None:
     """Show whether all is well, and a job's runs and versions."""
-    state = dkernel.status(job, sites=sites, check=check)
+    state = dkernel.status(job, sites=sites)
     if as_json:
         print(json.dumps(asdict(state), indent=1))
     else:

@@ -10,6 +10,7 @@ from functools import cache, partial
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from dkernel.cluster.forked import ForkedWorkers
@@ -189,7 +190,8 @@ class _Call:
 
 
 def _single_threaded(task: Callable[[T], R], item: T) -> R:
-    with _thread_pools().limit(limits=1):
+    # In the caller's own process too, a task meets NumPy's default handling of errors.
+    with _thread_pools().limit(limits=1), np.errstate(all="warn", under="ignore"):
         return task(item)
 
 

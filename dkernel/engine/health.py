@@ -11,18 +11,15 @@ from dkernel.engine.summaries import NightlyFiles
 from dkernel.engine.tables import check_table
 from dkernel.errors import InputError
 from dkernel.job.schema import Job
-from dkernel.store.integrity import check_complete, check_version
+from dkernel.store.integrity import check_version
 from dkernel.store.manifest import Manifest
 from dkernel.store.versions import Versions
 from dkernel.timegrid import HOUR
 
 
-def problems(job: Job, booked: Iterable[Schedule], *, check: bool) -> list[str]:
-    """Each reason why a person is needed; none if all is well. `booked` has the job's `schedules`.
-
-    The current version's files must be there. With `check`, they are also read to the end.
-    """
-    found = [*_night_problems(job), *_storage_problems(job, check), *_forecast_problems(job)]
+def problems(job: Job, booked: Iterable[Schedule]) -> list[str]:
+    """Each reason why a person is needed; none if all is well. `booked` has the job's `schedules`."""
+    found = [*_night_problems(job), *_storage_problems(job), *_forecast_problems(job)]
     return list(dict.fromkeys([*found, *(schedule.message for schedule in booked if schedule.has_ended)]))
 
 
@@ -57,12 +54,8 @@ def _night_problems(job: Job) -> Iterator[str]:
     yield from (alert["message"] for alert in critical)
 
 
-def _storage_problems(job: Job, check: bool) -> Iterator[str]:
-    def look_at_models() -> None:
-        version = Versions(job.output).current()
-        return check_version(version.path) if check else check_complete(version)
-
-    for look in (lambda: Manifest.read(job.store), look_at_models):
+def _storage_problems(job: Job) -> Iterator[str]:
+    for look in (lambda: Manifest.read(job.store), lambda: check_version(Versions(job.output).current().path)):
         try:
             look()
         except InputError as error:

@@ -73,18 +73,6 @@ def read_array(path: Path, rows: slice = slice(None), *, verify: bool = False) -
     return values, attributes
 
 
-def check_present(path: Path) -> None:
-    """Raise if a file of an array is missing or empty, or its metadata is damaged. Its data is not read."""
-    try:
-        size = _chunk(path, len(_read_metadata(path)["shape"])).stat().st_size
-    except FileNotFoundError as error:
-        raise Damaged(path, "a file of it is missing" if path.exists() else "it is missing") from error
-    except (ValueError, AttributeError, TypeError, KeyError) as error:
-        raise Damaged(path, error) from error
-    if not size:
-        raise Damaged(path, "its data file is empty")
-
-
 def encode_json(content: Any) -> np.ndarray:
     """`content` as an array of UTF-8 bytes: Zarr's string types are fixed-width or not yet standard."""
     return np.frombuffer(json.dumps(content, ensure_ascii=False).encode(), np.uint8)

@@ -67,6 +67,8 @@ def decode(file: Path, metadata: dict[str, Any], rows: slice) -> np.ndarray:
     (length, *rest), size = metadata["shape"], _chunk_rows(metadata)
     dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
     start, stop, step = rows.indices(length)
+    if step < 1:
+        raise IndexError(f"Rows are read in rising order, got {rows}.")
     if stop <= start or not math.prod(rest):
         return np.empty((len(range(start, stop, step)), *rest), dtype)
     if size is None:

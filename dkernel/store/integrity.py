@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dkernel.errors import InputError, listing
-from dkernel.store.arrays import Damaged, check_present, read_array, read_attributes
+from dkernel.store.arrays import Damaged, read_array, read_attributes
 from dkernel.store.bundle import read_bundle
 from dkernel.store.history import FOLDERS, Change, read_change, read_changes, take_back
 from dkernel.store.manifest import HISTORY, TILE_DAYS, TILE_METERS, TILE_SITES, Manifest, split_key
@@ -111,12 +111,6 @@ def check_version(path: Path) -> None:
     """Read a model version to the end, which raises if it is damaged."""
     for error, *_ in version_damage(path):
         raise error
-
-
-def check_complete(version: Version) -> None:
-    """Raise if a bundle of a version is missing or empty. Unlike `check_version`, it reads no models."""
-    for name in filter(None, [*version.record.bundles, version.record.shared.name]):
-        check_present(version.path / name)
 
 
 def is_usable(path: Path) -> bool:

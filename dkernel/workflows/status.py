@@ -56,11 +56,10 @@ class Status:
     sites: list[dict[str, Any]] = field(default_factory=list)
 
 
-def status(job: JobLike, *, sites: bool = False, check: bool = True) -> Status:
+def status(job: JobLike, *, sites: bool = False) -> Status:
     """The runs, versions and failures of a job. It takes no lock and changes nothing.
 
-    With `sites`, it also lists those that each series of the current version uses. With `check`, it reads all
-    of that version's models to find damage; without, it only sees that their files are there.
+    With `sites`, it also lists those that each series of the current version uses.
     """
     job = load_job(job)
     output, versions, described, failures = job.output, Versions(job.output), [], dict[str, str]()
@@ -90,7 +89,7 @@ def status(job: JobLike, *, sites: bool = False, check: bool = True) -> Status:
         runs,
         nights.read(),
         nights.alerts(),
-        problems(job, booked, check=check),
+        problems(job, booked),
         list(map(asdict, booked)),
         used,
     )

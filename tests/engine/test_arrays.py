@@ -14,7 +14,7 @@ from dkernel.engine.window import forecast_window, training_window
 from dkernel.forecasting.synthetic import generate_fleet
 from dkernel.store.memory import ArrayStore
 from dkernel.timegrid import Grid
-from tests.helpers import make_job, make_store
+from tests.helpers import final_blocks, make_job, make_store
 
 TEXT = '[data]\ncovariates = ["temperature"]\ngroup_by = ["tariff"]\ntotal = true\n[forecast]\nquantiles = [0.1, 0.9]'
 
@@ -33,6 +33,6 @@ def test_arrays_in_this_process_give_the_table_of_a_store_on_a_cluster(client, t
     fleet = Fleet(job.model_copy(update={"store": tmp_path / "nowhere"}), ArrayStore(grid, first, *arrays, made.meters))
     origin, work = fleet.origin(None), tmp_path / "work"
     version = fit_fleet(fleet, training_window(fleet, origin), work, Runner())
-    blocks = forecast_fleet(fleet, version, forecast_window(fleet, [origin]), work, Runner()).blocks
+    blocks = final_blocks(forecast_fleet(fleet, version, forecast_window(fleet, [origin]), work, Runner()))
     found = pa.concat_tables(forecast_table(block, grid, "auto", Counter()) for block in blocks).to_pandas()
     assert_frame_equal(found, expected, atol=1e-5)

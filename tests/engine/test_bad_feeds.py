@@ -26,7 +26,7 @@ from dkernel.forecasting.kinds.lssvr import FixedSize
 from dkernel.forecasting.synthetic import generate_fleet
 from dkernel.store.memory import ArrayStore
 from dkernel.timegrid import Grid
-from tests.helpers import make_job
+from tests.helpers import final_blocks, make_job
 
 FLEET = generate_fleet(8, "2024-04-01", "2024-07-10", "UTC")
 LOADS = FLEET.loads.resample("1h").sum().drop(columns=["0003", "0007"])
@@ -58,7 +58,7 @@ class Site:
         return fleet, forecast_fleet(fleet, version, window, next(self.folders), Runner(), scoring=scoring)
 
     def table(self, version, loads, origins, **options):
-        blocks = self.run(version, loads, origins, **options)[1].blocks
+        blocks = final_blocks(self.run(version, loads, origins, **options)[1])
         table = pa.concat_tables(forecast_table(block, GRID, "model", Counter()) for block in blocks).to_pandas()
         return table.set_index(["meter", "time"])
 
@@ -184,7 +184,7 @@ def test_a_swapped_meter_leaves_the_total_and_keeps_its_row(site, clean):
 def test_a_groups_score_is_of_the_forecast_that_was_issued(site):
     text = 'retire_after = "never"' + SMALL
     made = site.run(site.fit(SWAPPED, text=text), SWAPPED, [ORIGIN], scoring=True, text=text)[1]
-    *_, total = made.blocks
+    *_, total = final_blocks(made)
     scores, truth = score_block(total).loc["total"], LOADS.loc[TOMORROW].sum(axis=1)
     assert_allclose(scores["mape"], 100 * np.mean(abs(total.columns["forecast"][0] / truth - 1)))
     assert scores["mape"] > 15 and 0.1 < scores["fallback_share"] < 0.4
@@ -246,9 +246,9 @@ def test_missing_or_rejected_weather_is_imputed_marked_and_widens_the_intervals(
 def test_a_wild_forecast_falls_back_says_why_and_drags_nobody(site, version, clean, monkeypatch):
     predict = FixedSize.predict
 
-    def wild_for_the_shop(self, state, *args):
+    def wild_for_the_shop(self, state, *args, **options):
         is_shop = np.isclose(state["scaling"]["mean"], LOADS["0004"][:TRAINED].mean())
-        return predict(self, state, *args) * (30 if is_shop else 1)
+        return predict(self, state, *args, **options) * (30 if is_shop else 1)
 
     monkeypatch.setattr(FixedSize, "predict", wild_for_the_shop)
     table = site.forecast(version, LOADS)
@@ -262,7 +262,9 @@ def test_a_model_that_was_fitted_on_unscreened_faults_is_set_aside(site, clean):
     fleet = site.fleet(loads[:ORIGIN])
     fleet.feature_version = 1
     made = forecast_fleet(fleet, old, forecast_window(fleet, [FIRST + ORIGIN]), next(site.folders), Runner())
-    table = pa.concat_tables(forecast_table(block, GRID, "model", Counter()) for block in made.blocks).to_pandas()
+    table = pa.concat_tables(
+        forecast_table(block, GRID, "model", Counter()) for block in final_blocks(made)
+    ).to_pandas()
     table = table.set_index(["meter", "time"])
     assert sources(table)[["0004", "total"]].tolist() == ["profile:implausible", "sum"]
     assert harm(table, clean).max() < 0.3
@@ -315,7 +317,7 @@ def test_a_transform_does_not_relax_the_screening_of_loads(site):
 
 def test_meters_that_have_not_begun_do_not_flatter_a_groups_score(site):
     loads = LOADS.assign(**dict.fromkeys("abc", LOADS["0004"][ORIGIN + 48 :]))
-    *meters, total = site.run(site.fit(loads), loads, [ORIGIN], scoring=True)[1].blocks
+    *meters, total = final_blocks(site.run(site.fit(loads), loads, [ORIGIN], scoring=True)[1])
     issued = sum(block.columns["forecast"][np.isin(block.names, list(LOADS))].sum(axis=0) for block in meters)
     truth = LOADS.loc[TOMORROW].sum(axis=1)
     assert_allclose(score_block(total).loc["total", "mape"], 100 * np.mean(abs(issued / truth - 1)))

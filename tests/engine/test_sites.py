@@ -18,7 +18,7 @@ from dkernel.forecasting.weather.blends import learn_weights
 from dkernel.job.data import Data
 from dkernel.store.covariates import cache
 from dkernel.store.reader import Store
-from tests.helpers import make_job
+from tests.helpers import final_blocks, make_job
 
 RNG = np.random.default_rng(0)
 INDEX = pd.date_range("2024-01-01", "2024-04-12", freq="h", tz="UTC", inclusive="left", name="time")
@@ -242,7 +242,7 @@ def test_sharing_work_between_sites_changes_no_forecast(folder, tmp_path, monkey
     fleet, found = Fleet(load_job(job)), []
     for number in range(2):
         version = fit_fleet(fleet, training_window(fleet, fleet.end), work := tmp_path / str(number), Runner())
-        blocks = forecast_fleet(fleet, version, forecast_window(fleet, [fleet.end]), work, Runner()).blocks
+        blocks = final_blocks(forecast_fleet(fleet, version, forecast_window(fleet, [fleet.end]), work, Runner()))
         found.append([list(block.columns.values()) for block in blocks])
         monkeypatch.setattr("dkernel.forecasting.plan._LAYOUT_ONLY", set())
     assert np.array_equal(*found)

@@ -1,9 +1,7 @@
 """Forecasting a fleet from a model version: the one path behind both `forecast` and `backtest`."""
 
 import logging
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +12,12 @@ from dkernel.engine.crash_guard import CrashGuard
 from dkernel.engine.data_quality import Survey
 from dkernel.engine.fleet import Batch, Fleet
 from dkernel.engine.forecast.groups import forecast_groups
-from dkernel.engine.forecast.reconcile import reconciled, write_multipliers
+from dkernel.engine.forecast.reconcile import write_multipliers
 from dkernel.engine.forecast.stage import ForecastStage
 from dkernel.engine.forecast.tasks import forecast_meters
 from dkernel.engine.groups import GroupBatch, group_batches
 from dkernel.engine.window import Window
 from dkernel.errors import InputError
-from dkernel.forecasting.blocks import Block
 from dkernel.forecasting.reconciliation import adjustments
 from dkernel.readers import units
 from dkernel.store.versions import Version
@@ -49,11 +46,6 @@ class FleetForecast:
     failures: dict[str, str]
     survey: Survey | None
     covariates: CovariateNotes
-
-    @property
-    def blocks(self) -> Iterator[Block]:
-        """The final forecasts, made in this process: a batch of meters at a time, and the groups last."""
-        return filter(None, map(partial(reconciled, self.stage), [*self.batches, *self.groups]))
 
 
 def forecast_fleet(

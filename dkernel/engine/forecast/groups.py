@@ -25,9 +25,17 @@ def forecast_groups(stage: ForecastStage, item: tuple[GroupBatch, list[int]]) ->
 
     Returns its notes, with each group's own forecast less the sum of its meters': NaN where it has none.
     """
-    groups, plan = item[0], stage.window.plan
+    target = stage.work / f"group-forecasts-{item[0].number}"
+    if not target.exists():
+        write_bundle(target, _forecast(stage, *item))
+    # Read back, since a second run of the task may fare otherwise, and the meters must move as the bundle says.
+    return read_bundle(target)["notes"]
+
+
+def _forecast(stage: ForecastStage, groups: GroupBatch, bundles: list[int]) -> dict[str, Any]:
+    plan = stage.window.plan
     sums, members = add_shares(stage.shares, groups), read_members(stage.shares, groups)
-    models, fitted_members, shared = _read_models(stage, item[1])
+    models, fitted_members, shared = _read_models(stage, bundles)
     rows = [i for i, name in enumerate(groups.names) if name in models]
     names = [groups.names[i] for i in rows]
     loads = [_group_views(sums["series"][:, i], members[i]) for i in rows]
@@ -42,9 +50,8 @@ def forecast_groups(stage: ForecastStage, item: tuple[GroupBatch, list[int]]) ->
         offsets[i], naive[i] = quantiles, (models[name].naive_error, models[name].naive_rmse)
     own[_has_departed(sums["departure"], np.array([group.weight for group in members]), plan)] = np.nan
     offsets = _offsets(stage, sums["widths"], offsets - own[:, None]) if len(stage.levels) else offsets
-    content = {"has_own": ~np.isnan(own), "naive": naive, "offsets": offsets}
-    write_bundle(stage.work / f"group-forecasts-{groups.number}", content)
-    return {"failures": made.failures, "covariates": made.notes.saved, "disagreement": own - sums["forecast"]}
+    notes = {"failures": made.failures, "covariates": made.notes.saved, "disagreement": own - sums["forecast"]}
+    return {"has_own": ~np.isnan(own), "naive": naive, "offsets": offsets, "notes": notes}
 
 
 def _read_models(

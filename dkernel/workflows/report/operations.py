@@ -20,7 +20,7 @@ _MOST_METERS, _MOST_SITES = 10_000, 3
 def health(page: Page, sources: Sources) -> None:
     """Whether a person is needed, as `status` has it, and then the alerts."""
     files, now = NightlyFiles(sources.folder), pd.Timestamp(datetime.now(UTC)).tz_convert(sources.grid.timezone)
-    alerts, found, when = files.alerts(), problems(sources.fleet.job, (), check=False), f"As of {now:%Y-%m-%d %H:%M}."
+    alerts, found, when = files.alerts(), problems(sources.fleet.job, ()), f"As of {now:%Y-%m-%d %H:%M}."
     others = [problem for problem in found if problem not in {alert["message"] for alert in alerts}]
     if found and not (files.read() or sources.forecast or sources.version):
         page.notice(

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from dkernel import forecast, rollback, status, train, verify
+from dkernel import forecast, rollback, train, verify
 from dkernel.cluster.runner import Runner
 from dkernel.forecasting.synthetic import generate_fleet
 from tests.workflows.nightly.test_nightly import QUIET, models, night, site
@@ -48,12 +48,3 @@ def test_damage_to_it_is_found_and_costs_only_a_retune(job, client):
     chunk.write_bytes(chunk.read_bytes()[:-9])
     assert [(damage.path.name, damage.meters) for damage in verify(job)] == [("updates-meters-0", ["0001"])]
     assert "model_damaged" in [alert["code"] for alert in night(job, client, LOADS, 21)["alerts"]]
-
-
-def test_without_a_check_status_sees_a_missing_bundle_and_reads_none(job):
-    forecast(job, client=Runner())
-    chunk = job.parent / "run-job/models/v0001/meters-1/c.0"
-    chunk.write_bytes(chunk.read_bytes()[:-9])
-    assert (len(status(job).problems), status(job, check=False).problems) == (1, [])
-    chunk.unlink()
-    assert "meters-1 is damaged (a file of it is missing)" in status(job, check=False).problems[0]
