@@ -11,9 +11,10 @@ from itertools import pairwise
 import numpy as np
 
 from dkernel.forecasting.kinds.direct import Rows
+from dkernel.kernels.fused import DesignMatrix
 
-_BLOCKS, _FIRST_HELD_OUT = 36, 6
 _MOST_ROWS = 150_000
+_BLOCKS, _FIRST_HELD_OUT = 36, 6
 _PENALTY = 0.003  # for each row, on columns of unit variance
 _STANDARD_ERRORS = 1.3
 _LEAST_GAIN = 0.003
@@ -27,14 +28,14 @@ def covariate_names(rows: Rows) -> list[str]:
     return [name.removesuffix(":now") for name in rows.names if name.endswith(":now")]
 
 
-def covariate_gains(rows: Rows, trusted: Collection[str] = ()) -> dict[str, float]:
+def covariate_gains(rows: Rows, trusted: Collection[str] = (), most_rows: int = _MOST_ROWS) -> dict[str, float]:
     """For each covariate, the share of the validation MSE that it removes; 0 for one to leave out.
 
     It may earn that alone, or on top of those that greedy selection took before it. Covariates that say the same,
     such as neighbouring weather stations, divide their gain. Those in `trusted` are never left out.
     """
     names = covariate_names(rows)
-    rows = rows.only(slice(None, None, -(-len(rows.y) // _MOST_ROWS) | 1))
+    rows = rows.only(slice(None, None, -(-len(rows.y) // most_rows) | 1))
     probe = _Probe(rows, names)
     alone = probe.gains([], names)
     gains = dict.fromkeys(names, 0.0)
@@ -70,14 +71,19 @@ class _Probe:
 
     def __init__(self, rows: Rows, names: list[str], leader: str | None = None) -> None:
         column = dict(zip(rows.names, rows.X.T, strict=True))
-        groups = [[np.ones(len(rows.y)), *(column[name] for name in (*_LAGS, *_LATEST))]]
+        groups = [[column[name] for name in (*_LAGS, *_LATEST)]]
         groups += [_covariate_columns(column, name, leader) for name in names]
         edges = np.cumsum([0, *map(len, groups)])
         self._lags, *own = (np.arange(start, stop) for start, stop in pairwise(edges))
         self._columns = dict(zip(names, own, strict=True))
-        design = np.stack([*(values for group in groups for values in group), rows.y], dtype=np.float32)
-        design *= np.sqrt(rows.weights, dtype=np.float32)
-        grams = np.array([block @ block.T for block in np.array_split(design, _BLOCKS, axis=1)], np.float64)
+        self._lags = np.append(self._lags, edges[-1])  # The design's constant follows its columns.
+        X, blocks = (
+            np.stack([values for group in groups for values in group]).T,
+            np.arange(len(rows.y)) * _BLOCKS // len(rows.y),
+        )
+        grams = DesignMatrix.without_kernel(np.zeros(X.shape[1], X.dtype)).grams(
+            X, rows.y, rows.weights, blocks, _BLOCKS
+        )
         total = grams.sum(axis=0)
         norms = np.sqrt(total.diagonal()) + 1e-12
         grams /= np.outer(norms, norms)
@@ -109,7 +115,9 @@ class _Probe:
         """The squared error in each held-out block of a model of the blocks before it."""
         if names not in self._errors:
             used = np.concatenate([self._lags, *(self._columns[name] for name in names), [-1]])
-            earlier, held_out = (grams[:, used[:, None], used] for grams in (self._earlier, self._held_out))
+            earlier, held_out = (
+                grams.take(used, axis=1).take(used, axis=2) for grams in (self._earlier, self._held_out)
+            )
             solution = np.linalg.solve(earlier[:, :-1, :-1] + _PENALTY * np.eye(len(used) - 1), earlier[:, :-1, -1:])
             residual = np.concatenate([solution, np.full((len(solution), 1, 1), -1)], axis=1)
             self._errors[names] = (residual * (held_out @ residual)).sum(axis=(1, 2))

@@ -22,7 +22,8 @@ from dkernel.forecasting.kinds.direct import DirectModel, Rows, Scaling
 from dkernel.forecasting.plan import Plan
 
 _FEWEST_POOLED_METERS = 4
-_POOLED_ROWS = 150_000
+_POOLED_ROWS, _POOLED_METERS = 150_000, (64, 512)
+_NOISY_ROWS = 6000  # enough to show a covariate that matters to one home and not to its fleet
 _NOISY = 0.7  # Below this persistence, as in nearly all homes, errors are noise that no calendar or weather explains.
 
 
@@ -56,7 +57,7 @@ class Auto(Kind):
         if not self.pool or n_meters < _FEWEST_POOLED_METERS:
             return 0, 0
         # A sampled meter costs the features of its whole history, so long histories get fewer.
-        meters = min(n_meters, max(64, 12 * _POOLED_ROWS // n_positions))
+        meters = min(n_meters, int(np.clip(12 * _POOLED_ROWS // n_positions, *_POOLED_METERS)))
         return meters, _POOLED_ROWS // meters
 
     def sample(self, load: np.ndarray, plan: Plan, n_rows: int, rng: Rng) -> State:
@@ -69,7 +70,8 @@ class Auto(Kind):
             return None
         rows = Rows.pooled(samples[0]["names"], samples)
         gains = self._gains(rows)
-        return fit_pooled(rows, covariate_weights(gains), rng) | {
+        n_positions = 1 + int(max(sample["position"].max() for sample in samples))
+        return fit_pooled(rows, covariate_weights(gains), n_positions, rng) | {
             "covariates": samples[0]["covariates"],
             "gains": gains,
         }
@@ -117,4 +119,6 @@ class Auto(Kind):
             return dict.fromkeys(names, 1.0)
         fleet = shared.get("gains", {}) if shared else {}
         trusted = [name for name in names if fleet.get(name)]
-        return fleet if is_noisy and trusted == names else covariate_gains(rows, trusted)
+        if not (is_noisy and shared):
+            return covariate_gains(rows, trusted)
+        return fleet if trusted == names else covariate_gains(rows, trusted, _NOISY_ROWS)

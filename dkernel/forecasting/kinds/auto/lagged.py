@@ -39,6 +39,7 @@ _HOURLY_SHARE, _HOURLY_RATIO = 0.3, 1.15
 
 # The global model's landmarks and lengthscale: for homes, and where a small model lowers the MSE by `_WORTH_MANY`.
 _POOLED_NOISY, _POOLED_REGULAR, _WORTH_MANY = (96, 1.5), (240, 2.0), 0.2
+_CHEAP_EVALUATIONS = 500_000  # of the kernel for each meter. Within this, short histories get more landmarks.
 _POOLED_CANDIDATES, _SELECTION_ROWS = 384, 75_000
 # The fleet's rows share their days' weather, so they hold less evidence than their count suggests.
 _POOLED_CAUTION = 0.3
@@ -56,14 +57,15 @@ class Series:
     is_noisy: bool
 
 
-def fit_pooled(rows: Rows, weights: dict[str, float], rng: Rng) -> State:
-    """The global model of several meters' rows. `weights` are the covariates'."""
+def fit_pooled(rows: Rows, weights: dict[str, float], n_positions: int, rng: Rng) -> State:
+    """The global model of several meters' rows, from histories of `n_positions`. `weights` are the covariates'."""
     rows = without_unused(rows, weights)
     candidates = rows.X[_draw(rows, _POOLED_CANDIDATES, rng)]
     some = rows.only(slice(None, None, -(-len(rows.y) // _SELECTION_ROWS)))
     probe = Trial.run(basis_on(scaled_kernel(rows, weights, _POOLED_NOISY[1]), candidates[:FEW_LANDMARKS]), some)
     count, lengthscale = _POOLED_NOISY if probe.gain < _WORTH_MANY else _POOLED_REGULAR
     # Every meter evaluates this model on all its rows, so it gets few landmarks, and those are chosen well.
+    count = max(count, min(_CHEAP_EVALUATIONS // n_positions, _POOLED_REGULAR[0]))
     many = basis_on(kernel := scaled_kernel(rows, weights, lengthscale), candidates)
     chosen = best_landmarks(many, many.gram(some.X, some.y, some.weights), probe.best_C * _POOLED_CAUTION, count)
     trial = Trial.run(basis := basis_on(kernel, chosen), rows)
