@@ -86,9 +86,13 @@ class Rows:
         """Some of the rows."""
         return replace(self, X=self.X[rows], y=self.y[rows], weights=self.weights[rows], index=self.index[rows])
 
+    def draw(self, count: int, rng: Rng) -> np.ndarray:
+        """The indices of at most `count` random rows."""
+        return rng.choice(len(self.y), min(count, len(self.y)), replace=False)
+
     def sample(self, count: int, plan: Plan, rng: Rng) -> State:
         """At most `count` random rows, as plain data for a model of the whole fleet."""
-        rows = self.only(np.sort(rng.choice(len(self.y), min(count, len(self.y)), replace=False)))
+        rows = self.only(np.sort(self.draw(count, rng)))
         columns = {"X": rows.X, "y": rows.y, "weights": rows.weights, "position": plan.target[rows.index]}
         return {name: values.astype(np.float32) for name, values in columns.items()}
 

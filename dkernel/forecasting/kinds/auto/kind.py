@@ -12,7 +12,8 @@ import numpy as np
 
 from dkernel.forecasting.kinds.auto import blending
 from dkernel.forecasting.kinds.auto.covariates import covariate_gains, covariate_names, covariate_weights
-from dkernel.forecasting.kinds.auto.lagged import Series, fit_lagged, fit_pooled, own_model, predict_lagged
+from dkernel.forecasting.kinds.auto.lagged import Series, fit_lagged, own_model, predict_lagged
+from dkernel.forecasting.kinds.auto.pooled import fit_pooled
 from dkernel.forecasting.kinds.auto.refit import update_lagged
 from dkernel.forecasting.kinds.auto.shares import blend
 from dkernel.forecasting.kinds.auto.shifts import follow_shifts

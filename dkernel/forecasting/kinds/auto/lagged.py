@@ -14,13 +14,10 @@ import numpy as np
 from dkernel.forecasting.kinds.auto import update
 from dkernel.forecasting.kinds.auto.covariates import without_unused
 from dkernel.forecasting.kinds.auto.hourly import fit_hourly, predict_hourly
+from dkernel.forecasting.kinds.auto.pooled import predict_pooled
 from dkernel.forecasting.kinds.auto.search import (
-    FEW_LANDMARKS,
-    Trial,
-    basis_on,
     best_of,
     meter_basis,
-    scaled_kernel,
     search,
     search_table,
 )
@@ -28,7 +25,6 @@ from dkernel.forecasting.kinds.base import Fit, Rng, State
 from dkernel.forecasting.kinds.direct import DirectModel, Rows, Scaling, input_bounds, pack, unpack
 from dkernel.forecasting.plan import Plan
 from dkernel.solvers.nystroem import squared_errors
-from dkernel.solvers.selection import best_landmarks
 
 # The largest model's landmarks, and the fall in validation MSE that smaller ones must reach for it to be tried.
 # A series that stands alone has to learn by itself what a global model would have taught it.
@@ -36,13 +32,6 @@ _LARGEST_IN_A_FLEET, _LARGEST_ALONE = (448, 0.5), (1024, 0.25)
 
 # The hourly model's share, where its squared error on the training rows is within this ratio of the kernel models'.
 _HOURLY_SHARE, _HOURLY_RATIO = 0.3, 1.15
-
-# The global model's landmarks and lengthscale: for homes, and where a small model lowers the MSE by `_WORTH_MANY`.
-_POOLED_NOISY, _POOLED_REGULAR, _WORTH_MANY = (96, 1.5), (240, 2.0), 0.2
-_CHEAP_EVALUATIONS = 500_000  # of the kernel for each meter. Within this, short histories get more landmarks.
-_POOLED_CANDIDATES, _SELECTION_ROWS = 384, 75_000
-# The fleet's rows share their days' weather, so they hold less evidence than their count suggests.
-_POOLED_CAUTION = 0.3
 
 
 @dataclass(frozen=True)
@@ -57,22 +46,6 @@ class Series:
     is_noisy: bool
 
 
-def fit_pooled(rows: Rows, weights: dict[str, float], n_positions: int, rng: Rng) -> State:
-    """The global model of several meters' rows, from histories of `n_positions`. `weights` are the covariates'."""
-    rows = without_unused(rows, weights)
-    candidates = rows.X[_draw(rows, _POOLED_CANDIDATES, rng)]
-    some = rows.only(slice(None, None, -(-len(rows.y) // _SELECTION_ROWS)))
-    probe = Trial.run(basis_on(scaled_kernel(rows, weights, _POOLED_NOISY[1]), candidates[:FEW_LANDMARKS]), some)
-    count, lengthscale = _POOLED_NOISY if probe.gain < _WORTH_MANY else _POOLED_REGULAR
-    # Every meter evaluates this model on all its rows, so it gets few landmarks, and those are chosen well.
-    count = max(count, min(_CHEAP_EVALUATIONS // n_positions, _POOLED_REGULAR[0]))
-    many = basis_on(kernel := scaled_kernel(rows, weights, lengthscale), candidates)
-    chosen = best_landmarks(many, many.gram(some.X, some.y, some.weights), probe.best_C * _POOLED_CAUTION, count)
-    trial = Trial.run(basis := basis_on(kernel, chosen), rows)
-    model = basis.expansion(basis.solve(trial.gram, [trial.best_C * _POOLED_CAUTION])[:, 0])
-    return {"model": pack(model), "bounds": input_bounds(rows.X)}
-
-
 def fit_lagged(series: Series, rng: Rng, shared: State | None, tuned: State | None, *, hold_out: bool) -> Fit:
     """One series' model. A search gives `Fit.held_out` too, if asked to `hold_out`."""
     load, plan, scaling, weights = series.load, series.plan, series.scaling, series.weights
@@ -80,7 +53,7 @@ def fit_lagged(series: Series, rng: Rng, shared: State | None, tuned: State | No
     hourly, hourly_error = fit_hourly(rows, plan)
     rows = replace(rows, y=rows.y - predict_pooled(shared, series.rows.X))
     most, worth = _LARGEST_IN_A_FLEET if shared else _LARGEST_ALONE
-    landmarks = _draw(rows, most, rng)
+    landmarks = rows.draw(most, rng)
     held_out, table = None, dict[str, list[Any]]()
     if tuned:
         basis = meter_basis(rows, weights, landmarks[: tuned["n_landmarks"]], tuned["lengthscale"])
@@ -118,16 +91,3 @@ def own_model(state: State) -> DirectModel:
     """The series' own kernel model and hourly model."""
     hourly = (state["periodic"]["share"], state["periodic"]["coefficients"]) if "periodic" in state else ()
     return DirectModel(unpack(state["model"]), state["bounds"], state["scaling"]["std"], *hourly)
-
-
-def _draw(rows: Rows, count: int, rng: Rng) -> np.ndarray:
-    return rng.choice(len(rows.y), min(count, len(rows.y)), replace=False)
-
-
-def predict_pooled(shared: State | None, X: np.ndarray) -> np.ndarray | float:
-    """The global model's value at each row of `X`, or 0 if there is none."""
-    if not shared:
-        return 0.0
-    if "prepared" not in shared:  # Set up once, for all the meters of the task that has read this state.
-        shared["prepared"] = unpack(shared["model"]).prepared()
-    return shared["prepared"](X, shared["bounds"])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dkernel.forecasting.kinds.auto.covariates import without_unused
-from dkernel.forecasting.kinds.auto.lagged import predict_pooled
+from dkernel.forecasting.kinds.auto.pooled import predict_pooled
 from dkernel.forecasting.kinds.auto.search import basis_on
 from dkernel.forecasting.kinds.auto.update import Settled, count_before, is_wild
 from dkernel.forecasting.kinds.base import FOR_UPDATES, Fit, State, TooFewReadings

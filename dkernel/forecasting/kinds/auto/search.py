@@ -175,7 +175,6 @@ def scaled_kernel(
     rows: Rows, weights: Mapping[str, float], lengthscale: float, left_out: tuple[str, ...] = ()
 ) -> RationalQuadratic:
     """`lengthscale` is in units of the typical distance of a row from the mean. See `covariate_weights`."""
-
     widths = _widths(tuple(rows.names), tuple(weights.items()), left_out)
     used = np.flatnonzero(np.isfinite(widths))
     sample = rows.X[:: 1 + len(rows.y) // 400 | 1].T[used]  # An odd stride visits every hour of the day.
