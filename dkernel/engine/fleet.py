@@ -22,7 +22,7 @@ from dkernel.forecasting.screening.findings import Rules
 from dkernel.job.data import CURATION_KEYS
 from dkernel.job.schema import Job
 from dkernel.readers.units import is_energy
-from dkernel.store.arrays import digest
+from dkernel.store.files.arrays import digest
 from dkernel.store.manifest import TILE_METERS
 from dkernel.store.reader import Store
 from dkernel.store.tiles import LoadSlice

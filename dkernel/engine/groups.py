@@ -19,8 +19,8 @@ from dkernel.engine.fleet import Batch, Fleet
 from dkernel.engine.window import Window
 from dkernel.filesystem import appears
 from dkernel.forecasting.reconciliation import group_loads
-from dkernel.store.arrays import digest, read_array, write_array
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.files.arrays import digest, read_array, write_array
+from dkernel.store.files.bundle import read_bundle, write_bundle
 
 
 class Source(NamedTuple):

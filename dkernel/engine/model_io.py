@@ -13,11 +13,11 @@ from dkernel.forecasting.fit_series import MeterModel
 from dkernel.forecasting.kinds.base import FOR_UPDATES, State
 from dkernel.job.data import CURATION_KEYS
 from dkernel.job.schema import Job
-from dkernel.store.arrays import is_group
-from dkernel.store.atomic import discard
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.files.arrays import is_group
+from dkernel.store.files.atomic import discard
+from dkernel.store.files.bundle import read_bundle, write_bundle
+from dkernel.store.files.lock import check_held
 from dkernel.store.integrity import is_usable
-from dkernel.store.lock import check_held
 from dkernel.store.reader import Store
 from dkernel.store.versions import Version, Versions, updates_of
 from dkernel.wording import counts

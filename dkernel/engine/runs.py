@@ -18,9 +18,9 @@ from typing import Any
 from dkernel import __version__
 from dkernel.cluster.runner import Runner
 from dkernel.engine.fleet import Fleet
-from dkernel.store.arrays import digest
-from dkernel.store.atomic import clear_drafts, discard, make_volatile, recover_volatile, write_json
-from dkernel.store.lock import holder, locked
+from dkernel.store.files.arrays import digest
+from dkernel.store.files.atomic import clear_drafts, discard, make_volatile, recover_volatile, write_json
+from dkernel.store.files.lock import holder, locked
 from dkernel.timegrid import DAY
 
 _RUNS_KEPT = 200

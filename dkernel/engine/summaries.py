@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dkernel.engine.forecast.records import LAST_FORECAST, SCORES
-from dkernel.store.atomic import write_json
+from dkernel.store.files.atomic import write_json
 
 logger = logging.getLogger(__name__)
 

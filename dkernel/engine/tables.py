@@ -16,8 +16,8 @@ from dkernel.errors import InputError, listing
 from dkernel.forecasting.blocks import Block
 from dkernel.forecasting.forecast_series import BY_MODEL, MODEL, SOURCES
 from dkernel.readers.cells import FORMULA
-from dkernel.store.arrays import Damaged
-from dkernel.store.atomic import draft
+from dkernel.store.files.arrays import Damaged
+from dkernel.store.files.atomic import draft
 from dkernel.timegrid import Grid
 
 _ROWS_AT_A_TIME = 250_000

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dkernel.store.arrays import digest
+from dkernel.store.files.arrays import digest
 from dkernel.store.manifest import TILE_METERS, TILE_SITES
 from dkernel.store.reader import Store
 from dkernel.store.tiles import tile_width

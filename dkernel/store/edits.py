@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 
 import numpy as np
 
-from dkernel.store.arrays import encode_json, read_array
+from dkernel.store.files.arrays import encode_json, read_array
 from dkernel.store.manifest import CHUNK_METERS, TILE_DAYS, TILE_METERS, TILE_SITES, split_key
 from dkernel.store.tiles import tile_width
 from dkernel.store.writer import Writer

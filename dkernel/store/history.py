@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from dkernel.errors import InputError
-from dkernel.store.arrays import Damaged, is_group, read_group, write_group
-from dkernel.store.atomic import clear_drafts, discard, is_draft
-from dkernel.store.lock import check_held, is_lock, locked
+from dkernel.store.files.arrays import Damaged, is_group, read_group, write_group
+from dkernel.store.files.atomic import clear_drafts, discard, is_draft
+from dkernel.store.files.lock import check_held, is_lock, locked
 from dkernel.store.manifest import FORMAT_VERSION, HISTORY, Manifest
 
 logger = logging.getLogger(__name__)

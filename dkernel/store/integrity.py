@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from dkernel.errors import InputError, listing
-from dkernel.store.arrays import Damaged, read_array, read_attributes
-from dkernel.store.bundle import read_bundle
+from dkernel.store.files.arrays import Damaged, read_array, read_attributes
+from dkernel.store.files.bundle import read_bundle
 from dkernel.store.history import FOLDERS, Change, read_change, read_changes, take_back
 from dkernel.store.manifest import HISTORY, TILE_DAYS, TILE_METERS, TILE_SITES, Manifest, split_key
 from dkernel.store.reader import Store

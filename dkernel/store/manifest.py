@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from dkernel.errors import InputError
-from dkernel.store.arrays import Damaged, is_group, read_group, write_group
+from dkernel.store.files.arrays import Damaged, is_group, read_group, write_group
 from dkernel.timegrid import Grid
 
 FORMAT = "dkernel store"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dkernel.store.arrays import digest
+from dkernel.store.files.arrays import digest
 from dkernel.store.manifest import TILE_DAYS, Covariate, Manifest
 from dkernel.store.reader import Store
 from dkernel.store.tiles import LoadSlice, tile_width

@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from dkernel.store.arrays import Damaged, digest, read_array, write_array
-from dkernel.store.atomic import discard
+from dkernel.store.files.arrays import Damaged, digest, read_array, write_array
+from dkernel.store.files.atomic import discard
 from dkernel.store.manifest import CHUNK_METERS
 from dkernel.store.staging import read_staged
 

@@ -14,8 +14,8 @@ import pandas as pd
 import zarr
 
 from dkernel.errors import InputError
-from dkernel.store.arrays import read_array
-from dkernel.store.atomic import discard, draft
+from dkernel.store.files.arrays import read_array
+from dkernel.store.files.atomic import discard, draft
 from dkernel.store.manifest import TILE_METERS, Covariate, split_key
 from dkernel.store.reader import Store
 from dkernel.store.tiles import tile_width

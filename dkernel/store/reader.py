@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from dkernel.errors import InputError, suggest
-from dkernel.store.arrays import decode_json, read_array
 from dkernel.store.covariates.cache import cached_array
 from dkernel.store.covariates.resampling import LONGEST_BRIDGE, onto_grid
+from dkernel.store.files.arrays import decode_json, read_array
 from dkernel.store.manifest import TILE_DAYS, TILE_METERS, TILE_SITES, Covariate, Manifest, split_key
 from dkernel.store.tiles import LoadSlice
 from dkernel.timegrid import DAY, Grid

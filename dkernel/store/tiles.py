@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dkernel.store.arrays import read_array
+from dkernel.store.files.arrays import read_array
 from dkernel.store.manifest import TILE_DAYS, TILE_METERS
 from dkernel.timegrid import Grid
 

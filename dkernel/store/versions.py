@@ -9,8 +9,8 @@ from typing import Any, Self
 from pydantic import TypeAdapter, ValidationError
 
 from dkernel.errors import InputError, suggest
-from dkernel.store.arrays import Damaged, digest, is_group, read_group, write_group
-from dkernel.store.atomic import clear_drafts, discard, duplicate
+from dkernel.store.files.arrays import Damaged, digest, is_group, read_group, write_group
+from dkernel.store.files.atomic import clear_drafts, discard, duplicate
 from dkernel.timegrid import Grid
 
 FORMAT = "dkernel model"

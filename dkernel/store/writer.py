@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from dkernel.errors import InputError
-from dkernel.store.arrays import encode_json, is_group, write_group
-from dkernel.store.atomic import discard, draft_name
 from dkernel.store.covariates.writer import CovariateWriter
+from dkernel.store.files.arrays import encode_json, is_group, write_group
+from dkernel.store.files.atomic import discard, draft_name
 from dkernel.store.history import Transaction, transaction
 from dkernel.store.manifest import TILE_METERS, Covariate
 from dkernel.store.overlay import Changes, Layer, TileUpdate, put, update_tiles

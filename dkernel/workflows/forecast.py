@@ -27,7 +27,7 @@ from dkernel.engine.workload import forecast_seconds
 from dkernel.errors import InputError
 from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.job.schema import JobLike, load_job
-from dkernel.store.atomic import write_json
+from dkernel.store.files.atomic import write_json
 from dkernel.store.versions import Version, Versions
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ class ForecastResult:
     issued: bool = True
 
     def read(self) -> pd.DataFrame:
-        """The table ``meter, origin, time, forecast, source``."""
+        """The table ``meter, origin, time, forecast, source``, with a column for each quantile."""
         return read_table(self.path)
 
 

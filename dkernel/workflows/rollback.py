@@ -5,8 +5,8 @@ from itertools import takewhile
 from dkernel.engine.runs import recorded
 from dkernel.errors import InputError, suggest
 from dkernel.job.schema import JobLike, load_job
+from dkernel.store.files.lock import locked
 from dkernel.store.integrity import check_version, is_usable
-from dkernel.store.lock import locked
 from dkernel.store.versions import Versions
 
 

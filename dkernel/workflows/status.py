@@ -10,8 +10,8 @@ from dkernel.engine.runs import read_runs
 from dkernel.engine.summaries import NightlyFiles
 from dkernel.errors import InputError
 from dkernel.job.schema import JobLike, load_job
-from dkernel.store.arrays import Damaged
-from dkernel.store.lock import holder
+from dkernel.store.files.arrays import Damaged
+from dkernel.store.files.lock import holder
 from dkernel.store.versions import Version, Versions
 
 

@@ -15,8 +15,8 @@ from dkernel.engine.cluster_file import load_cluster
 from dkernel.engine.connect import ClusterFile
 from dkernel.errors import InputError, suggest
 from dkernel.job.schema import load_job
-from dkernel.store.arrays import digest
-from dkernel.store.atomic import draft, write_json
+from dkernel.store.files.arrays import digest
+from dkernel.store.files.atomic import draft, write_json
 
 _ON_A_CLUSTER = ("train", "forecast", "backtest", "tune", "nightly", "response", "profiles")
 _COMMANDS = (*_ON_A_CLUSTER, "report", "status", "rollback")

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 
 import dkernel
 from dkernel import InputError, backtest, ingest, nightly, open_store, status, train
-from dkernel.store.lock import is_lock, locked
+from dkernel.store.files.lock import is_lock, locked
 from tests.cluster.faults import SMALL, forecasts, same, small_fleet, small_job
 from tests.helpers import ROOT, make_job, make_store, snapshot
 

@@ -18,8 +18,8 @@ from dkernel.cluster.hub import hub
 from dkernel.cluster.kinds.local import Local
 from dkernel.cluster.schedule import record, record_path, schedules
 from dkernel.errors import RunError
-from dkernel.store.atomic import write_json
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.files.atomic import write_json
+from dkernel.store.files.bundle import read_bundle, write_bundle
 
 
 @pytest.mark.parametrize("zone", ["Europe/London", "America/Santiago", "Australia/Lord_Howe"])

@@ -10,7 +10,7 @@ from dkernel.engine.fleet import Fleet
 from dkernel.engine.forecast.driver import forecast_fleet
 from dkernel.engine.forecast.output import ForecastTable
 from dkernel.engine.window import forecast_window, training_window
-from dkernel.store.bundle import read_bundle
+from dkernel.store.files.bundle import read_bundle
 from dkernel.store.memory import ArrayStore
 from dkernel.timegrid import Grid
 from tests.helpers import make_job

@@ -6,7 +6,7 @@ import zipfile
 import pandas as pd
 
 from dkernel import ingest, open_store
-from dkernel.store.arrays import read_array
+from dkernel.store.files.arrays import read_array
 from dkernel.store.manifest import Manifest
 
 

@@ -15,7 +15,7 @@ from dkernel.engine.model_io import fleet_for, publish
 from dkernel.engine.window import forecast_window, training_window
 from dkernel.forecasting.synthetic import generate_fleet
 from dkernel.store.covariates import cache
-from dkernel.store.lock import locked
+from dkernel.store.files.lock import locked
 from dkernel.store.reader import Store
 from dkernel.store.versions import Versions
 from dkernel.workflows.forecast import write_forecast

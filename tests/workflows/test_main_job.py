@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 from dkernel import InputError, backtest, forecast, train
 from dkernel.forecasting.kinds import KINDS
 from dkernel.forecasting.synthetic import generate_fleet
-from dkernel.store.bundle import read_bundle
+from dkernel.store.files.bundle import read_bundle
 from tests.helpers import make_job, make_store
 
 ZONE = "Europe/London"

@@ -16,8 +16,8 @@ from dkernel.forecasting.screening.findings import Finding
 from dkernel.forecasting.weather.blends import Blend
 from dkernel.forecasting.weather.issues import latest
 from dkernel.job.data import Data, Period
-from dkernel.store.arrays import digest
 from dkernel.store.covariates.resampling import LONGEST_BRIDGE
+from dkernel.store.files.arrays import digest
 from dkernel.store.reader import Store
 
 logger = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from dkernel.engine.covariates.source import Covariates
 from dkernel.errors import InputError, listing, suggest
 from dkernel.forecasting.clock import holiday_calendar
 from dkernel.job.data import Data
-from dkernel.store.arrays import digest
+from dkernel.store.files.arrays import digest
 from dkernel.store.reader import Store
 
 _COORDINATES = (("lat", "latitude"), ("lon", "lng", "long", "longitude"))

@@ -29,8 +29,8 @@ from dkernel.engine.groups import group_batches, write_group_loads
 from dkernel.engine.runs import package_versions
 from dkernel.engine.window import Window
 from dkernel.forecasting.fit_series import meter_hash
-from dkernel.store.arrays import digest
-from dkernel.store.atomic import duplicate
+from dkernel.store.files.arrays import digest
+from dkernel.store.files.atomic import duplicate
 from dkernel.store.manifest import CHUNK_METERS
 from dkernel.store.versions import GlobalModel, Meters, Record, Version
 

@@ -21,7 +21,7 @@ from dkernel.forecasting.forecast_series import forecast_series
 from dkernel.forecasting.kinds.base import Kind, State
 from dkernel.forecasting.retraining import initial_rmse, is_clearly_worse, track_drift
 from dkernel.job.nightly import Nightly
-from dkernel.store.bundle import read_bundle
+from dkernel.store.files.bundle import read_bundle
 from dkernel.store.versions import GlobalModel, Meters, Version
 from dkernel.timegrid import DAY
 

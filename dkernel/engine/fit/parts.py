@@ -15,7 +15,7 @@ import numpy as np
 from dkernel.engine.crash_guard import GuardedStage
 from dkernel.forecasting.fit_series import meter_rng
 from dkernel.forecasting.kinds.base import Kind, State
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.files.bundle import read_bundle, write_bundle
 
 T = TypeVar("T")
 

@@ -20,9 +20,9 @@ from dkernel.forecasting.fit_series import covariate_use, fit_global, fit_series
 from dkernel.forecasting.kinds.base import State
 from dkernel.forecasting.kinds.simple import Profile
 from dkernel.forecasting.reconciliation import contributions
-from dkernel.store.arrays import digest
-from dkernel.store.atomic import duplicate
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.files.arrays import digest
+from dkernel.store.files.atomic import duplicate
+from dkernel.store.files.bundle import read_bundle, write_bundle
 from dkernel.store.tiles import LoadSlice
 
 _CRASHED = "Fitting it kept killing the worker, most likely by running out of memory."

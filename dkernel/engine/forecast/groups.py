@@ -15,7 +15,7 @@ from dkernel.forecasting.intervals.fallback import logistic_quantiles, summed_wi
 from dkernel.forecasting.kinds.base import State
 from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.reconciliation import group_loads, lone_departure
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.files.bundle import read_bundle, write_bundle
 
 _LARGEST_DEPARTURE = 0.25  # of the weight of a group
 

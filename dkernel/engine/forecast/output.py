@@ -21,7 +21,7 @@ from dkernel.filesystem import appears
 from dkernel.forecasting.blocks import Block, join_rows
 from dkernel.forecasting.evaluation.scores import score_block
 from dkernel.forecasting.forecast_series import SOURCES
-from dkernel.store.atomic import draft
+from dkernel.store.files.atomic import draft
 
 _IMPLAUSIBLE = SOURCES.index("profile:implausible")
 

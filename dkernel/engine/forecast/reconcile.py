@@ -13,8 +13,8 @@ from dkernel.forecasting.blocks import Block, quantile_column
 from dkernel.forecasting.evaluation.baselines import BASELINES
 from dkernel.forecasting.evaluation.group_loads import group_actual, group_shares, stand_ins
 from dkernel.forecasting.forecast_series import BY_MODEL, SOURCES
-from dkernel.store.atomic import draft
-from dkernel.store.bundle import read_bundle
+from dkernel.store.files.atomic import draft
+from dkernel.store.files.bundle import read_bundle
 
 _MULTIPLIERS, _FINAL = "multipliers.npy", "reconciled"
 

@@ -20,7 +20,7 @@ from dkernel.forecasting.plan import Plan
 from dkernel.forecasting.reconciliation import contribution, contributions, departure_moments
 from dkernel.forecasting.screening.forecasts import repaired
 from dkernel.forecasting.screening.shapes import implied_load
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.files.bundle import read_bundle, write_bundle
 from dkernel.store.tiles import LoadSlice
 
 _STALE, _NEW = SOURCES.index("profile:stale"), SOURCES.index("fleet:new")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dkernel.store.arrays import read_array
+from dkernel.store.files.arrays import read_array
 
 _MOST_BYTES = 2**27
 

@@ -19,7 +19,7 @@ from dkernel.errors import InputError, suggest
 from dkernel.forecasting.evaluation.scores import compare_tables
 from dkernel.forecasting.kinds import KINDS
 from dkernel.job.schema import JobLike, load_job
-from dkernel.store.atomic import discard, write_json
+from dkernel.store.files.atomic import discard, write_json
 from dkernel.workflows.backtest.replay import COMPARED, RANKING, Replay
 
 if TYPE_CHECKING:

@@ -24,7 +24,7 @@ from dkernel.forecasting.blocks import Block
 from dkernel.forecasting.comparison.libraries import Library
 from dkernel.forecasting.comparison.wrappers import noting_failures
 from dkernel.forecasting.evaluation.ranking import Outcome, Standing, origin_losses, rank
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.files.bundle import read_bundle, write_bundle
 from dkernel.workflows.backtest.contenders import contenders
 from dkernel.workflows.backtest.replay import COMPARED, RANKING, Replay, Scored, Tables
 

@@ -21,7 +21,7 @@ from dkernel.forecasting.kinds.base import Kind
 from dkernel.job.fields import Length, LengthOrNever, Section
 from dkernel.job.parsing import build
 from dkernel.job.schema import Job, with_kind
-from dkernel.store.arrays import digest
+from dkernel.store.files.arrays import digest
 
 _SOURCE_LINE = re.compile(r"^\[[\d:]+\] \S+: | at /\S+, line \d+")  # in the messages of compiled libraries
 _NAME = re.compile(r"\w[\w .+()-]{0,59}")

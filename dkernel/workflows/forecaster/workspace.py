@@ -12,8 +12,8 @@ from typing import Any, Self
 
 from dkernel.errors import InputError
 from dkernel.job.schema import Job, load_job
-from dkernel.store.arrays import Damaged, is_group, read_group, write_group
-from dkernel.store.atomic import discard, duplicate, is_draft
+from dkernel.store.files.arrays import Damaged, is_group, read_group, write_group
+from dkernel.store.files.atomic import discard, duplicate, is_draft
 from dkernel.store.versions import Record, Versions
 
 FORMAT = "dkernel forecaster"

@@ -12,7 +12,7 @@ from dkernel.readers.containers.sources import Source, undated
 from dkernel.readers.containers.tables import Table
 from dkernel.readers.context import WARNING, Learnt
 from dkernel.readers.options import ReadOptions, spelt
-from dkernel.store.arrays import digest
+from dkernel.store.files.arrays import digest
 from dkernel.workflows.ingest.choosing import first_table, unchosen_columns
 from dkernel.workflows.ingest.facts import OPENING, Facts, opening_flags
 

@@ -9,7 +9,7 @@ from dkernel.readers.containers.sources import Source
 from dkernel.readers.context import WARNING
 from dkernel.readers.layout.naming import name_from_file
 from dkernel.readers.values.series import Readings
-from dkernel.store.arrays import is_group
+from dkernel.store.files.arrays import is_group
 from dkernel.store.reader import Store
 from dkernel.store.writer import Writer
 from dkernel.timegrid import DAY, HOUR

@@ -23,10 +23,10 @@ from dkernel.engine.summaries import NightlyFiles, stamped
 from dkernel.engine.tables import check_table
 from dkernel.errors import InputError, RunError, describe
 from dkernel.job.schema import Job, JobLike, load_job
-from dkernel.store.arrays import digest
-from dkernel.store.atomic import clear_drafts, write_json
+from dkernel.store.files.arrays import digest
+from dkernel.store.files.atomic import clear_drafts, write_json
+from dkernel.store.files.lock import locked
 from dkernel.store.integrity import check_version
-from dkernel.store.lock import locked
 from dkernel.store.versions import Version, Versions
 from dkernel.workflows.nightly.alerts import file_alerts, is_same_night, no_readings_alert, origin_alerts
 from dkernel.workflows.nightly.inbox import read_journal, take_in, waiting

@@ -17,7 +17,7 @@ from dkernel.errors import listing
 from dkernel.forecasting.fallback import RECENT_DAYS
 from dkernel.job.schema import Job
 from dkernel.readers.containers import nem12, text
-from dkernel.store.arrays import is_group
+from dkernel.store.files.arrays import is_group
 from dkernel.store.reader import Store
 from dkernel.store.writer import Writer
 from dkernel.timegrid import DAY, Grid

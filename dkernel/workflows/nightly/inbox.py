@@ -19,9 +19,9 @@ from dkernel.readers.containers.formats import open_tables
 from dkernel.readers.containers.sources import find_files
 from dkernel.readers.layout.columns import find_layout
 from dkernel.readers.options import ReadOptions
-from dkernel.store.arrays import is_group
-from dkernel.store.atomic import write_json
-from dkernel.store.lock import Busy, locked
+from dkernel.store.files.arrays import is_group
+from dkernel.store.files.atomic import write_json
+from dkernel.store.files.lock import Busy, locked
 from dkernel.store.manifest import Manifest
 from dkernel.store.reader import Store
 from dkernel.store.writer import Writer

@@ -12,7 +12,7 @@ from dkernel.engine.fleet import Fleet
 from dkernel.engine.model_io import incompatibility, is_refused, publish
 from dkernel.engine.runs import work_folder
 from dkernel.engine.window import Window, training_window
-from dkernel.store.arrays import Damaged
+from dkernel.store.files.arrays import Damaged
 from dkernel.store.integrity import check_version, version_damage
 from dkernel.store.versions import Version, Versions
 

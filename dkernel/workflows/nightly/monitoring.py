@@ -13,7 +13,7 @@ from typing import Any, get_args
 from dkernel.engine.alerts import Alert, Severity
 from dkernel.engine.health import issued_at
 from dkernel.job.schema import Job
-from dkernel.store.atomic import draft
+from dkernel.store.files.atomic import draft
 
 logger = logging.getLogger(__name__)
 

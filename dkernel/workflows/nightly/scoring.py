@@ -21,7 +21,7 @@ from dkernel.forecasting.evaluation.metrics import table_losses
 from dkernel.forecasting.forecast_series import BY_MODEL, SOURCES
 from dkernel.forecasting.reconciliation import Groups
 from dkernel.job.schema import Job
-from dkernel.store.arrays import Damaged
+from dkernel.store.files.arrays import Damaged
 from dkernel.store.manifest import TILE_METERS
 
 _RESCORED_DAYS = 15

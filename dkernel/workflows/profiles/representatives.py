@@ -12,7 +12,7 @@ from dkernel.analysis.profiles.representatives import Selection
 from dkernel.cluster.runner import Runner
 from dkernel.engine.fleet import Batch
 from dkernel.forecasting.reconciliation import Groups
-from dkernel.store.bundle import read_bundle
+from dkernel.store.files.bundle import read_bundle
 from dkernel.workflows.profiles.tasks import sample_path
 
 _FITTED_SHARE = 0.8

@@ -13,7 +13,7 @@ from dkernel.forecasting.fallback import mean_profile
 from dkernel.forecasting.features.periodic_arx import Design, Inputs, typical_profile
 from dkernel.forecasting.fit_series import unfit_reason
 from dkernel.forecasting.kinds.base import TooFewReadings
-from dkernel.store.bundle import write_bundle
+from dkernel.store.files.bundle import write_bundle
 
 _SAMPLED_READINGS = 2000
 _FEWEST_READINGS = 0.8  # of the sampled ones, for a meter to stand for others

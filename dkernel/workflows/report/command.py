@@ -9,8 +9,8 @@ from dkernel.engine.fleet import Fleet
 from dkernel.errors import InputError
 from dkernel.job.schema import JobLike, load_job
 from dkernel.plots.page import Page
-from dkernel.store.arrays import Damaged
-from dkernel.store.atomic import draft
+from dkernel.store.files.arrays import Damaged
+from dkernel.store.files.atomic import draft
 from dkernel.workflows.report import accuracy, explanations, fleet, operations, ranking
 from dkernel.workflows.report.sources import Sources
 

@@ -17,7 +17,7 @@ from dkernel.engine.tables import pieces, read_table
 from dkernel.forecasting.evaluation.group_loads import group_actual, group_shares
 from dkernel.forecasting.forecast_series import BY_MODEL, SOURCES
 from dkernel.forecasting.reconciliation import TOTAL
-from dkernel.store.arrays import Damaged
+from dkernel.store.files.arrays import Damaged
 from dkernel.store.manifest import TILE_METERS
 from dkernel.store.versions import Version, Versions
 

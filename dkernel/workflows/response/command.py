@@ -27,8 +27,8 @@ from dkernel.engine.tables import read_table, table_path, text_column, time_colu
 from dkernel.engine.window import forecast_window, training_window
 from dkernel.errors import InputError
 from dkernel.job.schema import JobLike, load_job
-from dkernel.store.atomic import discard, write_json
-from dkernel.store.bundle import read_bundle
+from dkernel.store.files.atomic import discard, write_json
+from dkernel.store.files.bundle import read_bundle
 from dkernel.timegrid import Span
 from dkernel.workflows.response.settings import day_ahead_job, experiment_for, steered_series
 from dkernel.workflows.response.tasks import Source, StudyStage, answer_queries, fit_models, split_fits, study_series

@@ -23,7 +23,7 @@ from dkernel.forecasting.kinds.base import State
 from dkernel.forecasting.kinds.simple import Profile
 from dkernel.forecasting.reconciliation import contributions
 from dkernel.job.analysis import Response
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.files.bundle import read_bundle, write_bundle
 
 _FEWEST_QUERIES = 3  # of a task, which has first to read the model
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Self
 
 from dkernel.errors import InputError
-from dkernel.store.arrays import Damaged, is_group
+from dkernel.store.files.arrays import Damaged, is_group
 from dkernel.store.history import KEPT_DAYS, MOST_KEPT, Change, read_changes, restore_manifest, take_back, transaction
 from dkernel.store.integrity import damaged_arrays
 from dkernel.store.manifest import HISTORY, Manifest

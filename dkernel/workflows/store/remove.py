@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dkernel.errors import InputError, listing, suggest
 from dkernel.store import edits
-from dkernel.store.arrays import write_group
+from dkernel.store.files.arrays import write_group
 from dkernel.store.history import FOLDERS
 from dkernel.store.integrity import damaged_arrays
 from dkernel.store.manifest import Manifest

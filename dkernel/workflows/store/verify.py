@@ -10,7 +10,7 @@ from dkernel.engine.forecast.records import ISSUED, SCORES
 from dkernel.engine.tables import check_table
 from dkernel.errors import InputError
 from dkernel.job.schema import JobLike, load_job
-from dkernel.store.arrays import Damaged
+from dkernel.store.files.arrays import Damaged
 from dkernel.store.integrity import Damage, store_damage, versions_damage
 from dkernel.store.reader import Store
 from dkernel.store.versions import Version, Versions

@@ -9,7 +9,7 @@ from dkernel.forecasting.evaluation.metrics import rmse
 from dkernel.forecasting.features.lagged import lag_sources
 from dkernel.forecasting.kinds import kind_class
 from dkernel.forecasting.synthetic import generate_fleet
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.files.bundle import read_bundle, write_bundle
 from tests.helpers import make_job, make_plans
 
 # The clocks go back on 27 October, after the training span.

@@ -15,7 +15,7 @@ from dkernel.forecasting.fit_series import meter_rng
 from dkernel.forecasting.kinds.direct import Scaling
 from dkernel.forecasting.kinds.online_svr.kind import Online
 from dkernel.forecasting.synthetic import generate_fleet
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.files.bundle import read_bundle, write_bundle
 from dkernel.store.versions import Versions
 from tests.helpers import make_job, make_plans, make_store
 

@@ -12,7 +12,7 @@ import pytest
 
 from dkernel import ingest, inspect, load_job, nightly, open_store, status, train
 from dkernel.forecasting.synthetic import generate_fleet
-from dkernel.store.bundle import read_bundle
+from dkernel.store.files.bundle import read_bundle
 from dkernel.workflows.nightly.inbox import read_journal, take_in, waiting
 from tests.helpers import make_job, make_store, run_cli, snapshot
 

@@ -11,7 +11,7 @@ from dkernel import InputError, forecast, load_job, nightly, open_store, rollbac
 from dkernel.engine.model_io import read_models
 from dkernel.forecasting.retraining import is_clearly_worse
 from dkernel.forecasting.synthetic import generate_fleet
-from dkernel.store.lock import locked
+from dkernel.store.files.lock import locked
 from dkernel.workflows.nightly.inbox import read_journal, take_in, waiting
 from tests.helpers import make_job, make_store, run_cli, snapshot
 

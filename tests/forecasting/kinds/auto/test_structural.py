@@ -11,7 +11,7 @@ from dkernel.forecasting.forecast_series import forecast_series
 from dkernel.forecasting.kinds.auto.kind import Auto
 from dkernel.forecasting.kinds.auto.shares import fit_shares
 from dkernel.forecasting.kinds.base import Fit
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.files.bundle import read_bundle, write_bundle
 from tests.helpers import make_plans
 
 INDEX = pd.date_range("2023-09-01", "2025-01-05", freq="h", tz="Europe/Zurich", inclusive="left")

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from dkernel.store.atomic import duplicate, make_volatile, recover_volatile, write_json
+from dkernel.store.files.atomic import duplicate, make_volatile, recover_volatile, write_json
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="other systems name no boot, and always wait")
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_equal
 
-from dkernel.store.arrays import read_array
-from dkernel.store.bundle import read_bundle, write_bundle
+from dkernel.store.files.arrays import read_array
+from dkernel.store.files.bundle import read_bundle, write_bundle
 
 
 def test_nested_arrays_and_values_come_back_as_they_were(tmp_path):

@@ -5,8 +5,8 @@ import pytest
 import zarr
 from zarr.codecs import GzipCodec, ZstdCodec
 
-from dkernel.store import codec
-from dkernel.store.arrays import read_array, write_array
+from dkernel.store.files import codec
+from dkernel.store.files.arrays import read_array, write_array
 
 CASES = [((37, 5), "f8", 16), ((32, 3), "f4", 16), ((2, 9), "f8", None), ((70,), "u1", None), ((5,), "i8", 2)]
 CASES += [((0, 4), "f8", 16), ((3, 0), "f8", None), ((6,), "?", None)]

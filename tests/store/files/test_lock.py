@@ -10,11 +10,11 @@ from contextlib import suppress
 import pytest
 
 from dkernel.errors import InputError, RunError
-from dkernel.store.lock import check_held, holder, locked
+from dkernel.store.files.lock import check_held, holder, locked
 
 HOLD = """
 import pathlib, sys
-from dkernel.store.lock import locked
+from dkernel.store.files.lock import locked
 with locked(pathlib.Path(sys.argv[1]), "train"):
     print("held", flush=True)
     sys.stdin.read()

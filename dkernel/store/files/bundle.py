@@ -10,7 +10,7 @@ import numpy as np
 
 from dkernel.errors import describe
 from dkernel.filesystem import appears
-from dkernel.store.arrays import Damaged, encode_json, read_array, write_array
+from dkernel.store.files.arrays import Damaged, encode_json, read_array, write_array
 
 _MARK, _AS = "$array", "as"
 _PLAIN = frozenset({str, int, bool, type(None)})

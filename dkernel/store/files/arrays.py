@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from dkernel.errors import InputError
-from dkernel.store import codec
-from dkernel.store.atomic import draft, write_json
+from dkernel.store.files import codec
+from dkernel.store.files.atomic import draft, write_json
 
 _METADATA, _CHECKSUM = "zarr.json", "checksum"
 _GROUP = {"zarr_format": 3, "node_type": "group"}

@@ -1,0 +1,1 @@
+"""The files under stores and models: Zarr arrays, bundles, atomic writes and locks."""
