@@ -6,6 +6,7 @@ from dkernel.cluster.runner import Runner
 from dkernel.engine.alerts import in_order
 from dkernel.engine.fit.driver import fit_fleet
 from dkernel.engine.fleet import Fleet
+from dkernel.engine.forecast.records import by_origin, forecast_path
 from dkernel.engine.runs import scratch
 from dkernel.engine.summaries import stamped
 from dkernel.engine.window import training_window
@@ -19,10 +20,15 @@ _UNSAVED = "none"
 
 
 def is_past(job: Job, origin: str) -> bool:
-    """Whether the current version has seen readings that `origin` would not have had, and the store still has them."""
+    """Whether the current version has seen readings that `origin` would not have had, and the store still has them.
+
+    Until a later forecast has been issued the job is not live, and nights may replay its history.
+    """
     try:
         fleet, stop = Fleet(job), Versions(job.output).current().record.stop
-        return fleet.cutoff(fleet.origin(origin)) < stop <= fleet.end
+        path = forecast_path(fleet, tick := fleet.origin(origin))
+        is_live = any(other > path for other in by_origin(path.parent).values())
+        return is_live and fleet.cutoff(tick) < stop <= fleet.end
     except InputError:  # An ordinary night mends it, or meets it again and records it.
         return False
 

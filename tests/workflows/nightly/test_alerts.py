@@ -198,6 +198,12 @@ def test_a_night_for_a_past_origin_changes_nothing_but_look_backs(job, client):
     assert snapshot(job.parent) == before
 
 
+def test_nights_may_replay_the_history_of_a_job_that_has_only_been_trained(job, client):
+    train(job, client=client)
+    summary = nightly(job, origin="2024-05-18", client=client).summary
+    assert (summary["version"], summary["forecast"]["issued"]) == ("v0002", True)
+
+
 def test_a_row_dated_years_ahead_leaves_train_its_fleet(job, client, caplog):
     caplog.set_level("WARNING")
     make_store(job.parent, DAY.iloc[:1].shift(freq="700D"))
