@@ -74,4 +74,13 @@ class Local(Cluster):
             ) as cluster,
             Client(cluster, set_as_default=False) as client,
         ):
+            client.run(_ignore_missed_heartbeats)
             yield client
+
+
+def _ignore_missed_heartbeats() -> None:
+    """A worker's last heartbeat may meet a scheduler that is closing, and Dask would log a traceback for it.
+
+    A scheduler that is lost during the work is reported by the `Runner`.
+    """
+    logging.getLogger("distributed.worker").addFilter(lambda record: "during heartbeat" not in str(record.msg))
