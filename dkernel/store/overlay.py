@@ -9,6 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from dkernel.errors import RunError
+from dkernel.filesystem import appears
 from dkernel.store.files.arrays import Damaged, digest, read_array, write_array
 from dkernel.store.files.atomic import discard
 from dkernel.store.manifest import CHUNK_METERS
@@ -81,6 +83,8 @@ def update_tiles(store: Path, width: int, updates: Sequence[TileUpdate]) -> tupl
 def put(store: Path, label: str, values: np.ndarray, rows: int | None = None) -> str:
     """Store an array under a name for its content, and return that. Its folder must be a group already."""
     name = f"{label}.{digest(values)}"
+    if not appears((store / name).parent):  # A task that outlives its ingest must not leave a part of a store behind.
+        raise RunError(f"{store} was removed while it was being written. Run the command again.")
     if not _is_whole(store / name):
         write_array(store / name, values, rows=rows)
     return name

@@ -11,7 +11,9 @@ from numpy.testing import assert_array_equal
 
 from dkernel import InputError, ingest, load_job, open_store
 from dkernel.cluster.runner import Runner
+from dkernel.errors import RunError
 from dkernel.readers.containers import delimited, parquet
+from dkernel.store import overlay
 from dkernel.store.manifest import Manifest
 from dkernel.workflows.ingest import ahead, reading
 from dkernel.workflows.nightly import inbox
@@ -180,3 +182,52 @@ def test_an_inbox_asks_for_the_nights_workers_only_for_a_large_file(tmp_path, cl
         inbox.take_in(job, [tmp_path / "in" / name], tmp_path / "journal.json", lambda: runner)
         assert set(stages) == expected
     assert open_store(tmp_path / "s.zarr")["load"].count() == 2 * 20 * 48
+
+
+class Meddling:
+    """Two workers in this process, with something done before and after each of their tasks."""
+
+    count = 2
+
+    def __init__(self, before, after=lambda: None):
+        self.before, self.after = before, after
+
+    def results(self, task, items, on_loss):
+        for index, item in enumerate(items):
+            self.before()
+            result = task(item)
+            self.after()
+            yield index, result
+
+
+@pytest.fixture
+def large(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 2**12)
+    long(loads(["a", "b", "c"], "2024-01-01")).to_csv(tmp_path / "in.csv", index=False)
+    return tmp_path / "in.csv"
+
+
+def test_a_file_that_is_replaced_while_its_parts_are_read_is_refused(large, tmp_path):
+    longer = large.read_text().replace(",a,", ",a,000", 1)
+    with pytest.raises(InputError, match="changed while it was read"):
+        ingest(large, tmp_path / "s", client=Runner(forked=Meddling(lambda: large.write_text(longer))))
+
+
+def test_the_driver_reads_a_file_that_the_workers_cannot_see(large, tmp_path):
+    workers = Meddling(lambda: large.rename(tmp_path / "hidden"), lambda: (tmp_path / "hidden").rename(large))
+    assert ingest(large, tmp_path / "s", client=Runner(forked=workers)).added == 3 * 3 * 48
+
+
+def test_a_task_that_outlives_a_first_ingest_leaves_nothing_in_the_way(tmp_path):
+    with pytest.raises(RunError, match="was removed"):
+        overlay.put(tmp_path / "s", "load/0.0", np.ones((1, 1)))
+    assert not (tmp_path / "s").exists()
+
+
+def test_a_block_of_blank_lines_in_a_table_with_a_day_in_each_row(tmp_path, monkeypatch):
+    slots = pd.date_range("2024-01-01", periods=288, freq="5min").strftime("%H:%M")
+    days = pd.date_range("2024-01-01", periods=6, name="date")
+    frame = pd.DataFrame(np.random.default_rng(0).random((6, 288)).round(3), days, slots)
+    (tmp_path / "in.csv").write_text(frame.to_csv() + "\n" * 9000)
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 2**12)
+    assert ingest(tmp_path / "in.csv", tmp_path / "s").added == frame.size

@@ -92,10 +92,7 @@ def block_at(source: Source, part: range, notes: list[str]) -> bytes:
     """The block that comes from one of the `block_ranges`."""
     with source.open() as stream:
         stream.seek(part.start)
-        block = stream.read(len(part))
-    if len(block) < len(part):
-        raise InputError("It became shorter while it was read. Run again when it is complete.")
-    return _as_utf8(block, notes)
+        return _as_utf8(stream.read(len(part)), notes)
 
 
 def _is_plain(start: bytes, encoding: str | None) -> bool:

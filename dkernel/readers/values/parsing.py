@@ -38,7 +38,9 @@ def parse(layout: Layout, read: Block) -> tuple[Parsed, tuple[np.ndarray, ...]]:
     values = _values([block[column] for column in layout.values], layout.mark, layout.missing)
     slots = len(layout.timing.slots) or 1
     n_series, n_stamps = len(keys) * width // slots, len(times) * slots
-    series, stamps = series.astype(np.min_scalar_type(n_series)), stamps.astype(np.min_scalar_type(n_stamps))
+    series, stamps = (
+        codes.astype(np.min_scalar_type(max(n, width))) for codes, n in ((series, n_series), (stamps, n_stamps))
+    )
     row_stamps, finite = stamps, np.isfinite(values)
     if slots > 1:
         series, stamps = np.tile(series, width), _by_column(stamps, width)

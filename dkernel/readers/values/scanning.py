@@ -1,5 +1,6 @@
 """Parsing all blocks of a table, in threads or on a pool of workers, and setting their cells aside on disk."""
 
+import os
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -56,8 +57,9 @@ Scanned = tuple[range, Parsed, Spooled]
 def scan(table: Table, layout: Layout, spool: IO[bytes], pool: Pool | None) -> Iterator[Scanned]:
     """Each block in order. They are the same with and without a `pool`."""
     strips, labels = _strips(table, layout), [*layout.keys, *layout.stamps]
+    state = _file_state(table) if pool and table.source.size is not None else None
     jobs = [
-        (strip, own, part) for strip, own in strips * bool(pool) for part in table.parts(len({*labels, *own.values}))
+        (strip, own, part) for strip, own in strips * bool(state) for part in table.parts(len({*labels, *own.values}))
     ]
     if pool is None or len(jobs) < 2:
         blocks = ((strip, own, block) for strip, own in strips for block in table.blocks(labels, own.values, own.mark))
@@ -66,28 +68,43 @@ def scan(table: Table, layout: Layout, spool: IO[bytes], pool: Pool | None) -> I
         return
     light, size = copy(table), _PARTS_PER_WORKER * pool.workers
     light.sample = []
+    task = partial(_scan_part, light, state, pool.folder)
     for first in range(0, len(jobs), size):
-        for outcome in pool.map(partial(_scan_part, light, pool.folder), jobs[first : first + size]):
-            if isinstance(outcome, InputError):
-                raise outcome
-            scanned, notes = outcome
+        some = jobs[first : first + size]
+        for job, outcome in zip(some, pool.map(partial(_unless_refused, task), some), strict=True):
+            scanned, notes = outcome or task(job)
             table.notes += [note for note in notes if note not in table.notes]
             yield from scanned
 
 
+def _unless_refused(task: Callable[[Any], Any], job: Any) -> Any:
+    """None leaves a part to the driver. It may see a file that a worker cannot, and meets true refusals in order."""
+    try:
+        return task(job)
+    except InputError:
+        return None
+
+
 def _scan_part(
-    table: Table, folder: Path, job: tuple[range, Layout, range]
-) -> tuple[list[Scanned], list[str]] | InputError:
-    """A refusal is returned, so that the one to be raised is the first in the file and not the first to be met."""
+    table: Table, state: tuple[int, int] | None, folder: Path, job: tuple[range, Layout, range]
+) -> tuple[list[Scanned], list[str]]:
     (strip, layout, part), path, scanned = job, folder / uuid.uuid4().hex, []
-    with path.open("wb") as file:
-        try:
+    try:
+        with path.open("wb") as file:
             for block in table.blocks([*layout.keys, *layout.stamps], layout.values, layout.mark, part):
                 parsed, arrays = parse(layout, block)
                 scanned.append((strip, parsed, replace(Spooled.write(file, arrays), file=path)))
-        except InputError as error:
-            return error
+    finally:
+        # Each part opens the file anew, and in another file its bounds would cut through rows.
+        if _file_state(table) != state:
+            raise InputError("It changed while it was read. Run again when it is complete.")
     return scanned, table.notes
+
+
+def _file_state(table: Table) -> tuple[int, int]:
+    with table.source.open() as stream:
+        status = os.fstat(stream.fileno())
+    return status.st_size, status.st_mtime_ns
 
 
 def _strips(table: Table, layout: Layout) -> list[tuple[range, Layout]]:

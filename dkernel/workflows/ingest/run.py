@@ -8,7 +8,7 @@ from dkernel.cluster.runner import Runner
 from dkernel.errors import InputError, listing
 from dkernel.readers.containers.sources import Source
 from dkernel.readers.containers.tables import NoTable, Table
-from dkernel.readers.context import WARNING, Pool
+from dkernel.readers.context import WARNING, Learnt, Pool
 from dkernel.readers.options import ReadOptions
 from dkernel.readers.values.attributes import read_attributes
 from dkernel.store.overlay import Changes
@@ -75,13 +75,16 @@ class Run:
         while done < len(files):
             # The first files decide the grid and the layout, and so how the others are read.
             is_ready = done >= 2 or (done == 1 and len(self._writer.meters) > 1)
-            is_worthwhile = may_read_ahead and is_ready and wasted < _MOST_WASTED_ROUNDS
+            # Running totals carry on from each file to the next, so such files would all be read again.
+            has_totals = may_read_ahead and any(
+                layout["learnt"].get("last") for layout in self._writer.manifest.layouts.values()
+            )
+            is_worthwhile = may_read_ahead and is_ready and wasted < _MOST_WASTED_ROUNDS and not has_totals
             chosen = next_round(files, done, total_bytes, self._workers) if is_worthwhile else []
             if len(chosen) > 1:
                 self._settle()
                 self._writer.flush()
                 found = read_ahead(self._runner, self._writer, self._request, chosen)
-                # Running totals, for one, carry on from each file to the next.
                 wasted = 0 if 2 * sum(map(self._take, chosen, found)) > len(chosen) else wasted + 1
             elif isinstance((file := files[done]).data, Path) and is_export(file.data):
                 self._add_export(file, file.data)
@@ -187,7 +190,10 @@ class Run:
         reader.layouts.remember(summary.outline, recalled)
 
     def _add_loads(self, file: Source, loads: Loads) -> None:
-        self._unsettled.append((file.label, loads.summary, self._reader.add_loads(loads)))
+        changes = self._reader.add_loads(loads)
+        # What was learnt is in the manifest now. It can be as large as the fleet, and thousands of summaries may wait.
+        loads.summary.recalled = replace(loads.summary.recalled, learnt=Learnt())
+        self._unsettled.append((file.label, loads.summary, changes))
         self._headings.add(loads.summary.outline.names)
         self.tally.notes.setdefault(loads.summary.outline.label, [])
         if self._writer.staged_bytes > _STAGED_BYTES * self._workers or len(self._unsettled) >= _STAGED_TABLES:
